@@ -1,0 +1,194 @@
+"""What every basis a(y) offers, with generic defaults for a user's own."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import logsigmoid
+
+from ..errors import OptionError
+from . import numerics
+from .constraints import Coefficients, jacobian
+
+
+class Basis:
+    """The functions a(y) of a transformation `a(y)' theta` that increases in y.
+
+    A subclass gives `size`, `evaluate` and `constrain`. `derivative` and `inverse` have generic
+    defaults, which it may replace by closed forms. `a(y)' theta` must run from minus to plus infinity.
+    Set `domain = constraints.positive` for a basis in log y.
+    """
+
+    #: The number of coefficients.
+    size: int
+    #: Where the response lives.
+    domain: constraints.Constraint = constraints.real
+
+    _requirement = "finite"
+    #: Points at which the second derivative may jump, and between which quadrature needs panels.
+    _knots: tuple[float, ...] = ()
+
+    def evaluate(self, y: Tensor) -> Tensor:
+        """a(y): from shape `(...)` to `(..., size)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define evaluate(y).")
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        """A valid `theta` of shape `(..., size)` from any real tensor of that shape."""
+        raise NotImplementedError(f"{type(self).__name__} must define constrain(raw).")
+
+    def derivative(self, y: Tensor) -> Tensor:
+        """a'(y): from shape `(...)` to `(..., size)`."""
+        differentiable = y.requires_grad and torch.is_grad_enabled()
+        tangent = torch.ones_like(y)
+        return torch.autograd.functional.jvp(self.evaluate, y, tangent, create_graph=differentiable)[1]
+
+    def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
+        """The y with `a(y)' theta == z`, differentiable in `theta` `(..., size)` and `z` `(...)`."""
+        z = z.expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
+        with torch.no_grad():
+            y = self._solve(theta, z)
+        if not (torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)):
+            return y
+        # The implicit function theorem: a Newton step of length zero carries the gradient.
+        lost = torch.logical_or(*self._outside(y))
+        value, slope = self._value_and_slope(theta, y.masked_fill(lost, 1.0))
+        step = (z - value) / slope.detach().masked_fill(lost | (slope <= 0), math.inf)
+        return y + (step - step.detach())
+
+    @property
+    def constraint(self) -> constraints.Constraint:
+        """The set of valid `theta`, for `pyro.param(..., constraint=)` and `biject_to`."""
+        return Coefficients(self)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.domain.is_discrete
+
+    @property
+    def _is_positive(self) -> bool:
+        return self.domain is constraints.positive
+
+    def _outside(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the transformation is minus and plus infinity."""
+        return (y <= 0 if self._is_positive else y == -math.inf), y == math.inf
+
+    def _value(self, theta: Tensor, y: Tensor) -> Tensor:
+        return (self._checked(self.evaluate(y), y) * theta).sum(-1)
+
+    def _value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self._value(theta, y), (self.derivative(y) * theta).sum(-1)
+
+    def _rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """`high - low`, the values at `upper` and `lower`, without the cancellation of a narrow interval."""
+        rise = high - low
+        eps = torch.finfo(rise.dtype).eps
+        magnitude = (low.abs() + high.abs() + theta.abs().amax(-1)).detach()
+        cancels = (rise.abs() < eps ** (1 / 3) * magnitude) & (upper > lower)
+        if not numerics.possibly(cancels):
+            return rise
+        nodes, weights = numerics.gauss_legendre(3, rise)
+        slopes = self._value_and_slope(theta, lower + nodes * (upper - lower))[1]
+        integral = (weights * slopes).sum(0) * (upper - lower)
+        # The quadrature may only replace the difference within the latter's rounding error.
+        return torch.where(cancels & ((integral - rise).abs() <= 64 * eps * magnitude), integral, rise)
+
+    def _solve(self, theta: Tensor, z: Tensor) -> Tensor:
+        def is_below(y: Tensor) -> Tensor:
+            value = self._value(theta, y)
+            return (value < z) | (value.isnan() & (y < 1)) | self._outside(y)[0]
+
+        lower, upper = torch.full_like(z, -1.0), torch.ones_like(z)
+        while True:
+            too_low = is_below(upper) & upper.isfinite()
+            too_high = ~is_below(lower) & lower.isfinite() & ~too_low & ~z.isnan()
+            if not (too_low | too_high).any():
+                break
+            lower, upper = (
+                torch.where(too_low, upper, torch.where(too_high, 4 * lower, lower)),
+                torch.where(too_low, 4 * upper, torch.where(too_high, lower, upper)),
+            )
+        for _ in range(300):
+            middle = lower / 2 + upper / 2
+            if not ((lower < middle) & (middle < upper)).any():
+                break
+            below = is_below(middle)
+            lower, upper = torch.where(below, middle, lower), torch.where(below, upper, middle)
+        return torch.where(lower.isinf(), lower, upper).masked_fill(z.isnan(), math.nan)
+
+    def _is_valid(self, theta: Tensor) -> Tensor:
+        return theta.isfinite().all(-1)
+
+    def _unconstrain(self, theta: Tensor) -> Tensor:
+        def newton_step(raw: Tensor) -> Tensor:
+            residual = theta - self.constrain(raw)
+            return (torch.linalg.pinv(jacobian(self.constrain, raw)) @ residual[..., None])[..., 0]
+
+        raw = torch.zeros_like(theta)
+        tolerance = torch.finfo(theta.dtype).eps ** 0.75
+        with torch.no_grad():
+            for _ in range(300):
+                step = newton_step(raw)
+                if (step.abs() <= tolerance * (1 + raw.abs())).all():
+                    break
+                raw = raw + step.clamp(-1 - raw.abs(), 1 + raw.abs())
+            if not torch.allclose(self.constrain(raw), theta, rtol=tolerance**0.5, atol=tolerance**0.5):
+                raise OptionError(f"{type(self).__name__}.constrain cannot produce theta = {theta}.")
+        return raw + newton_step(raw)
+
+    def _log_jacobian(self, raw: Tensor) -> Tensor:
+        return torch.linalg.slogdet(jacobian(self.constrain, raw))[1]
+
+    def _checked(self, design: Tensor, y: Tensor) -> Tensor:
+        if design.shape != (*y.shape, self.size):
+            raise OptionError(
+                f"{type(self).__name__}.evaluate must turn shape {tuple(y.shape)} into "
+                f"{(*y.shape, self.size)}, but it gave {tuple(design.shape)}."
+            )
+        return design
+
+    def _as_raw(self, raw: Tensor) -> Tensor:
+        raw = as_float(raw)
+        if raw.shape[-1:] != (self.size,):
+            raise OptionError(f"{self!r} takes shape (..., {self.size}), not {tuple(raw.shape)}.")
+        return raw
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class OrderedBasis(Basis):
+    """A basis whose coefficients do not decrease, and whose functions sum to one."""
+
+    _requirement = "finite and non-decreasing"
+
+    @property
+    def _unit(self) -> float:
+        """The factor on the increments that makes zeros span -3 to 3."""
+        return 6 / max(self.size - 1, 3) / math.log(2)
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        """The first raw value is the midpoint of `theta`; the others give its increments by softplus."""
+        raw = self._as_raw(raw)
+        # One pass over the whole contiguous tensor is faster than one over a slice of it.
+        units = raw.new_full((self.size,), self._unit)
+        units[0] = 0
+        heights = (numerics.softplus(raw) * units).cumsum(-1)
+        return heights + (raw[..., :1] - 0.5 * heights[..., -1:])
+
+    def _is_valid(self, theta: Tensor) -> Tensor:
+        return (theta[..., 1:] >= theta[..., :-1]).all(-1) & (theta[..., -1] - theta[..., 0]).isfinite()
+
+    def _unconstrain(self, theta: Tensor) -> Tensor:
+        if not self._is_valid(self._as_raw(theta)).all():
+            raise OptionError(f"The theta of {self!r} must be {self._requirement}, not {theta}.")
+        increments = (theta.diff(dim=-1) / self._unit).clamp(min=torch.finfo(theta.dtype).eps)
+        return torch.cat([(theta[..., :1] + theta[..., -1:]) / 2, numerics.inverse_softplus(increments)], -1)
+
+    def _log_jacobian(self, raw: Tensor) -> Tensor:
+        return (logsigmoid(raw[..., 1:]) + math.log(self._unit)).sum(-1)
+
+
+def as_float(value: Tensor) -> Tensor:
+    value = torch.as_tensor(value)
+    return value if value.is_floating_point() else value.to(torch.get_default_dtype())

@@ -1,0 +1,195 @@
+"""Polynomials in Bernstein form, continued by straight lines."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import pad
+
+from ..errors import OptionError, check_count
+from .basis import OrderedBasis, as_float
+from .numerics import possibly
+
+MAX_ORDER = 100
+
+
+class BernsteinBasis(OrderedBasis):
+    """A polynomial in Bernstein form on `support`, continued along its tangent outside.
+
+    Where the two coefficients at an end are tied, that tangent is flat and would leave probability at
+    infinity. The line then takes the polynomial's mean slope, so the density still integrates to one.
+
+    Args:
+        order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
+        support: The interval `(lower, upper)`, in the response's own units.
+        log_first: Whether the polynomial is in log y.
+    """
+
+    #: What is added to y before its logarithm is taken.
+    _log_offset = 0.0
+
+    def __init__(
+        self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = False
+    ) -> None:
+        self.order = check_order(order)
+        self.size = self.order + 1
+        self.log_first = bool(log_first)
+        try:
+            lower, upper = (float(end) for end in support)  # type: ignore[union-attr]
+        except (TypeError, ValueError):
+            raise OptionError(f"support must be two numbers (lower, upper), not {support!r}.") from None
+        if not -math.inf < lower < upper < math.inf:
+            raise OptionError(f"support must be finite, with lower < upper, not {support!r}.")
+        if self.log_first and lower + self._log_offset <= 0:
+            raise OptionError(f"On a log scale, support must be positive, not {support!r}.")
+        self.support = (lower, upper)
+
+    @property
+    def domain(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.positive if self.log_first else constraints.real
+
+    @property
+    def _knots(self) -> tuple[float, ...]:  # type: ignore[override]
+        panels = max(4, self.order)
+        return tuple(self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64)).tolist())
+
+    def evaluate(self, y: Tensor) -> Tensor:
+        t = self._to_unit(as_float(y))
+        inside, lever = self._fold(t)
+        table, lever = _table(inside, self.order - 1), lever[..., None]
+        return pad(table * (1 - lever), (0, 1)) + pad(table * lever, (1, 0))
+
+    def derivative(self, y: Tensor) -> Tensor:
+        y = as_float(y)
+        table = _table(self._to_unit(y).clamp(0, 1), self.order - 1)
+        return (pad(table, (1, 0)) - pad(table, (0, 1))) * self._stretch(y)[..., None]
+
+    @property
+    def _span(self) -> float:
+        lower, upper = self.support
+        return math.log1p((upper - lower) / (lower + self._log_offset)) if self.log_first else upper - lower
+
+    def _to_unit(self, y: Tensor) -> Tensor:
+        if not self.log_first:
+            return (y - self.support[0]) / self._span
+        start = self.support[0] + self._log_offset
+        y = y + self._log_offset if self._log_offset else y
+        if self._span > 0.1:
+            return (y.log() - math.log(start)) / self._span
+        # A support that is narrow beside its distance from zero would be lost in the two logarithms.
+        near = (y - start).abs() < start / 2
+        close = torch.log1p((y.masked_fill(~near, start) - start) / start)
+        return torch.where(near, close, y.log() - math.log(start)) / self._span
+
+    def _from_unit(self, t: Tensor) -> Tensor:
+        if not self.log_first:
+            return self.support[0] + t * self._span
+        return (self.support[0] + self._log_offset) * (t * self._span).exp() - self._log_offset
+
+    def _stretch(self, y: Tensor) -> Tensor:
+        """The slope in y of an increment of `theta` that is one."""
+        rate = self.order / self._span
+        return rate / (y + self._log_offset) if self.log_first else y.new_tensor(rate)
+
+    def _fold(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest point of [0, 1], and the weight on the increments that reaches `t` from it."""
+        inside = torch.where((t >= 0) & (t <= 1), t, t.detach().clamp(0, 1))
+        return inside, inside + self.order * (t - inside)
+
+    def _value(self, theta: Tensor, y: Tensor) -> Tensor:
+        return self._value_and_slope(theta, y)[0]
+
+    def _value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        # One table of one degree less gives both: this is the last step of de Casteljau's algorithm.
+        t = self._to_unit(y)
+        inside, lever = self._fold(t)
+        table = _table(inside, self.order - 1)
+        head = theta[..., :-1]
+        increment = _dot(table, theta[..., 1:] - head)
+        value = _dot(table, head) + lever * increment
+        flat_tail = (increment == 0) & (t != inside)
+        if possibly(flat_tail):
+            substitute = torch.where(flat_tail, self._mean_increment(theta), 0.0)
+            value, increment = value + (lever - inside) * substitute, increment + substitute
+        return value, increment * self._stretch(y)
+
+    def _mean_increment(self, theta: Tensor) -> Tensor:
+        rise = theta[..., -1] - theta[..., 0]
+        return rise.masked_fill(rise <= 0, 1.0) / self.order
+
+    def _solve(self, theta: Tensor, z: Tensor) -> Tensor:
+        first, last = theta[..., 0], theta[..., -1]
+        is_low = z < first
+        end_increment = torch.where(is_low, theta[..., 1] - first, last - theta[..., -2])
+        slope = self.order * torch.where(end_increment > 0, end_increment, self._mean_increment(theta))
+        t = torch.where(is_low, (z - first) / slope, 1 + (z - last) / slope)
+        if not z.is_meta:
+            inside = (z >= first) & (z <= last)
+            t[inside] = _root(theta.expand(*z.shape, -1)[inside], z[inside])
+        return self._from_unit(t)
+
+    def __repr__(self) -> str:
+        lower, upper = self.support
+        options = f"order={self.order}, support=({lower:.10g}, {upper:.10g}), log_first={self.log_first}"
+        return f"{type(self).__name__}({options})"
+
+
+def check_order(order: int) -> int:
+    if check_count("order", order) > MAX_ORDER:
+        raise OptionError(f"order is {order}, and at most {MAX_ORDER} is allowed. 6 to 20 serve most data.")
+    return int(order)
+
+
+def _table(t: Tensor, degree: int) -> Tensor:
+    """The Bernstein polynomials `(..., degree + 1)` at t in [0, 1]."""
+    rising, falling = [torch.ones_like(t)], [torch.ones_like(t)]
+    rest = 1 - t
+    for _ in range(degree):
+        rising.append(rising[-1] * t)
+        falling.append(falling[-1] * rest)
+    binomials = t.new_tensor([float(math.comb(degree, k)) for k in range(degree + 1)])
+    return torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
+
+
+def _dot(table: Tensor, coefficients: Tensor) -> Tensor:
+    if coefficients.dim() == 1 and coefficients.dtype == table.dtype:
+        return table @ coefficients
+    return (table * coefficients).sum(-1)
+
+
+def _root(theta: Tensor, z: Tensor) -> Tensor:
+    """The t in [0, 1] at which each row of `theta` `(n, size)` reaches `z`: Newton inside a bracket."""
+    degree = theta.shape[-1] - 2
+    eps = torch.finfo(z.dtype).eps
+    theta = (theta - z[:, None]).T.contiguous()
+    increments = theta.diff(dim=0)
+    # The control polygon is close to the polynomial, so its root is the start.
+    t = (-theta[:-1] / increments).nan_to_num(0.0).clamp(0, 1).mean(0)
+    binomials = z.new_tensor([float(math.comb(degree, k)) for k in range(degree + 1)])[:, None]
+    coefficients = torch.stack([theta[:-1] * binomials, increments * binomials], 1)
+    lower, upper, result = torch.zeros_like(t), torch.ones_like(t), torch.empty_like(t)
+    rows = torch.arange(len(t), device=t.device)
+    for iteration in range(200):
+        rest, power, total = 1 - t, torch.ones_like(t), coefficients[0].clone()
+        for k in range(1, degree + 1):
+            total.mul_(rest).addcmul_(coefficients[k], power.mul_(t))
+        residual = torch.addcmul(total[0], t, total[1])
+        is_low = residual < 0
+        lower, upper = torch.where(is_low, t, lower), torch.where(is_low, upper, t)
+        step = (residual / total[1] / (degree + 1)).masked_fill(residual == 0, 0.0)
+        proposal = t - step
+        bracketed = (proposal >= lower) & (proposal <= upper)
+        done = (bracketed & (step.abs() <= eps**0.75 * t)) | (upper - lower <= 2 * eps * upper)
+        # Newton can cycle between the bracket's ends, so late in the day every other step halves it.
+        trusted = bracketed & done if iteration > 8 and iteration % 2 else bracketed
+        t = torch.where(trusted, proposal, (lower + upper) / 2)
+        if 2 * int(done.sum()) >= len(t):
+            result[rows] = t
+            (active,) = (~done).nonzero(as_tuple=True)
+            rows, t, lower, upper = rows[active], t[active], lower[active], upper[active]
+            coefficients = coefficients[..., active]
+            if not len(rows):
+                break
+    result[rows] = t
+    return result
