@@ -39,22 +39,33 @@ class Basis:
 
     def derivative(self, y: Tensor) -> Tensor:
         """a'(y): from shape `(...)` to `(..., size)`."""
-        differentiable = y.requires_grad and torch.is_grad_enabled()
-        tangent = torch.ones_like(y)
-        return torch.autograd.functional.jvp(self.evaluate, y, tangent, create_graph=differentiable)[1]
+        y = as_float(y)
+        differentiable = self._checked(self.evaluate(y), y).requires_grad
+        with torch.inference_mode(False), torch.enable_grad():
+            y = y.clone().requires_grad_()
+            design = self.evaluate(y)
+            if not design.requires_grad:
+                name = type(self).__name__
+                raise OptionError(f"Autograd cannot follow {name}.evaluate; define {name}.derivative(y).")
+            # The gradient in y is linear in the weights, and its coefficients are the derivatives.
+            weights = torch.ones_like(design).requires_grad_()
+            (slope,) = torch.autograd.grad((design * weights).sum(), y, create_graph=True)
+            return torch.autograd.grad(slope.sum(), weights, create_graph=differentiable)[0]
 
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
         """The y with `a(y)' theta == z`, differentiable in `theta` `(..., size)` and `z` `(...)`."""
-        z = z.expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
-        with torch.no_grad():
-            y = self._solve(theta, z)
+        dtype = torch.promote_types(theta.dtype, z.dtype)
+        theta, z = theta.to(dtype), z.to(dtype).expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
+        y = z.detach() if z.is_meta else numerics.search(self._solve, theta, z)
         if not (torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)):
             return y
-        # The implicit function theorem: a Newton step of length zero carries the gradient.
         lost = torch.logical_or(*self._outside(y))
-        value, slope = self._value_and_slope(theta, y.masked_fill(lost, 1.0))
-        step = (z - value) / slope.detach().masked_fill(lost | (slope <= 0), math.inf)
-        return y + (step - step.detach())
+        root, z = y.masked_fill(lost, 1.0), z.masked_fill(lost, 0.0)
+        slope = self._value_and_slope(theta.detach(), root)[1]
+        root = numerics.implicit(
+            root, lambda y: self._value(theta, y) - z, slope.masked_fill(slope <= 0, math.inf)
+        )
+        return torch.where(lost, y, root)
 
     @property
     def constraint(self) -> constraints.Constraint:
@@ -67,7 +78,12 @@ class Basis:
 
     @property
     def _is_positive(self) -> bool:
-        return self.domain is constraints.positive
+        # Not by identity, which a copy loses.
+        return isinstance(self.domain, constraints.greater_than) and self.domain.lower_bound == 0
+
+    @property
+    def _is_in_logs(self) -> bool:
+        return self._is_positive
 
     def _outside(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Where the transformation is minus and plus infinity."""
@@ -90,6 +106,9 @@ class Basis:
         nodes, weights = numerics.gauss_legendre(3, rise)
         slopes = self._value_and_slope(theta, lower + nodes * (upper - lower))[1]
         integral = (weights * slopes).sum(0) * (upper - lower)
+        if self._is_in_logs:
+            # The rounding of log y counts too.
+            magnitude = magnitude + (slopes[1] * upper * (upper + (upper == 0)).log()).abs().detach()
         # The quadrature may only replace the difference within the latter's rounding error.
         return torch.where(cancels & ((integral - rise).abs() <= 64 * eps * magnitude), integral, rise)
 
@@ -108,13 +127,14 @@ class Basis:
                 torch.where(too_low, upper, torch.where(too_high, 4 * lower, lower)),
                 torch.where(too_low, 4 * upper, torch.where(too_high, lower, upper)),
             )
-        for _ in range(300):
-            middle = lower / 2 + upper / 2
-            if not ((lower < middle) & (middle < upper)).any():
-                break
-            below = is_below(middle)
-            lower, upper = torch.where(below, middle, lower), torch.where(below, upper, middle)
-        return torch.where(lower.isinf(), lower, upper).masked_fill(z.isnan(), math.nan)
+        # Halving the number of floats in the bracket, not its length, finds tiny roots as fast as others.
+        low, high = _rank(lower), _rank(upper)
+        for _ in range(torch.finfo(z.dtype).bits):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            below = is_below(_unrank(middle, z.dtype))
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        root = torch.where(lower.isinf(), lower, _unrank(high, z.dtype))
+        return root.masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
 
     def _is_valid(self, theta: Tensor) -> Tensor:
         return theta.isfinite().all(-1)
@@ -189,6 +209,33 @@ class OrderedBasis(Basis):
         return (logsigmoid(raw[..., 1:]) + math.log(self._unit)).sum(-1)
 
 
+_INTEGERS = {16: torch.int16, 32: torch.int32, 64: torch.int64}
+
+
+def _rank(x: Tensor) -> Tensor:
+    """The place of each float among all floats, counted from zero."""
+    bits = x.abs().view(_INTEGERS[torch.finfo(x.dtype).bits])
+    return torch.where(x < 0, -bits, bits)
+
+
+def _unrank(rank: Tensor, dtype: torch.dtype) -> Tensor:
+    size = rank.abs().view(dtype)
+    return torch.where(rank < 0, -size, size)
+
+
+def check_basis(basis: Basis) -> None:
+    if not isinstance(basis, Basis):
+        raise OptionError(f"basis must be a Basis, such as LinearBasis(), not {basis!r}.")
+    if not hasattr(basis, "size"):
+        raise OptionError(f"{type(basis).__name__} must define size, the number of its coefficients.")
+    is_real = isinstance(basis.domain, type(constraints.real))
+    if not (is_real or basis._is_positive) and type(basis)._outside is Basis._outside:
+        raise OptionError(
+            f"The domain of {basis!r} must be constraints.real or constraints.positive, not {basis.domain}. "
+            "Bound the response with truncated(lower=, upper=)."
+        )
+
+
 def as_float(value: Tensor) -> Tensor:
-    value = torch.as_tensor(value)
+    value = value if isinstance(value, Tensor) else torch.as_tensor(value)
     return value if value.is_floating_point() else value.to(torch.get_default_dtype())

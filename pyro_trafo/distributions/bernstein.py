@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..errors import OptionError, check_count
 from .basis import OrderedBasis, as_float
-from .numerics import possibly
+from .numerics import possibly, reciprocal
 
 MAX_ORDER = 100
 
@@ -50,9 +50,15 @@ class BernsteinBasis(OrderedBasis):
         return constraints.positive if self.log_first else constraints.real
 
     @property
+    def _is_in_logs(self) -> bool:
+        return self.log_first
+
+    @property
     def _knots(self) -> tuple[float, ...]:  # type: ignore[override]
         panels = max(4, self.order)
-        return tuple(self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64)).tolist())
+        return tuple(
+            self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64, device="cpu")).tolist()
+        )
 
     def evaluate(self, y: Tensor) -> Tensor:
         t = self._to_unit(as_float(y))
@@ -90,7 +96,7 @@ class BernsteinBasis(OrderedBasis):
     def _stretch(self, y: Tensor) -> Tensor:
         """The slope in y of an increment of `theta` that is one."""
         rate = self.order / self._span
-        return rate / (y + self._log_offset) if self.log_first else y.new_tensor(rate)
+        return rate * reciprocal(y + self._log_offset) if self.log_first else y.new_tensor(rate)
 
     def _fold(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point of [0, 1], and the weight on the increments that reaches `t` from it."""
@@ -124,10 +130,10 @@ class BernsteinBasis(OrderedBasis):
         end_increment = torch.where(is_low, theta[..., 1] - first, last - theta[..., -2])
         slope = self.order * torch.where(end_increment > 0, end_increment, self._mean_increment(theta))
         t = torch.where(is_low, (z - first) / slope, 1 + (z - last) / slope)
-        if not z.is_meta:
-            inside = (z >= first) & (z <= last)
-            t[inside] = _root(theta.expand(*z.shape, -1)[inside], z[inside])
-        return self._from_unit(t)
+        broken = theta.sum(-1).isnan()
+        inside = (z >= first) & (z <= last) & ~broken
+        t[inside] = _root(theta.expand(*z.shape, -1)[inside], z[inside])
+        return self._from_unit(t.masked_fill(broken, math.nan))
 
     def __repr__(self) -> str:
         lower, upper = self.support
@@ -149,7 +155,9 @@ def _table(t: Tensor, degree: int) -> Tensor:
         rising.append(rising[-1] * t)
         falling.append(falling[-1] * rest)
     binomials = t.new_tensor([float(math.comb(degree, k)) for k in range(degree + 1)])
-    return torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
+    return (
+        torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
+    )
 
 
 def _dot(table: Tensor, coefficients: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
-from .numerics import inverse_softplus, softplus
+from .numerics import inverse_softplus, possibly, softplus
 
 if TYPE_CHECKING:
     from .basis import Basis
@@ -93,7 +93,7 @@ class Box(MappedConstraint):
         self._anchor = torch.where(has_lower, lower, torch.where(has_upper, upper, origin))
         signed_unit = torch.where(has_upper, -1.0, 1.0).to(lower.dtype) * unit
         self._unit = torch.where(self._two_sided, upper - lower, signed_unit)
-        self._any_two_sided = bool(self._two_sided.any())
+        self._any_two_sided = possibly(self._two_sided)
 
     def check(self, value: Tensor) -> Tensor:
         return (self.lower_bound <= value) & (value <= self.upper_bound)

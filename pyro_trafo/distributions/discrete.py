@@ -37,7 +37,7 @@ class OrdinalBasis(OrderedBasis):
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
         """The lowest level whose threshold is at least `z`."""
         level = (theta < z[..., None]).sum(-1).to(z.dtype)
-        return level.masked_fill(z.isnan() | theta[..., 0].isnan(), math.nan)
+        return level.masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
 
     def _outside(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return y < 0, y >= self.size
@@ -46,6 +46,10 @@ class OrdinalBasis(OrderedBasis):
         shape = torch.broadcast_shapes(y.shape, theta.shape[:-1])
         level = y.nan_to_num(0.0).clamp(0, self.size - 1).long().expand(shape)
         return theta.expand(*shape, -1).gather(-1, level[..., None])[..., 0].masked_fill(y.isnan(), math.nan)
+
+    def _value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        value = self._value(theta, y)
+        return value, torch.zeros_like(value)
 
     def _rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return high - low
@@ -100,6 +104,9 @@ class CountBasis(OrderedBasis):
 
     def _value(self, theta: Tensor, y: Tensor) -> Tensor:
         return self._curve._value(theta, y.floor())
+
+    def _value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self._curve._value_and_slope(theta, y.floor())
 
     def _rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return self._curve._rise(theta, lower.floor(), upper.floor(), low, high)

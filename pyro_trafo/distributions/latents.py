@@ -83,7 +83,8 @@ class Normal(Latent):
         # torch.special.log_ndtr has the right value, but its gradient overflows far out.
         is_low = z < 0
         low, high = z.masked_fill(~is_low, 0.0), z.masked_fill(is_low, 0.0)
-        below = torch.log(0.5 * torch.special.erfcx(low * -math.sqrt(0.5))) - 0.5 * low * low
+        reach = (low * -math.sqrt(0.5)).clamp(max=torch.finfo(z.dtype).max / 4)
+        below = torch.log(0.5 * torch.special.erfcx(reach)) - 0.5 * low * low
         return torch.where(is_low, below, torch.log1p(-0.5 * torch.erfc(high * math.sqrt(0.5))))
 
     def log_hazard(self, z: Tensor) -> Tensor:

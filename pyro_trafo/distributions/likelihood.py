@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import numerics
 from .basis import Basis
+from .checks import require
 from .latents import Latent
 
 EXACT, INTERVAL, LEFT, RIGHT, CERTAIN, IMPOSSIBLE = range(6)
@@ -28,11 +29,16 @@ def classify(basis: Basis, lower: Tensor, upper: Tensor, exact: Tensor | None = 
     """Sort the events `lower < Y <= upper`, and `Y == upper` where `exact` is set."""
     if basis._is_discrete:
         if exact is not None:
-            lower = torch.where(exact & (upper == upper.floor()), upper - 1, lower)
-        lower, upper, exact = lower.floor(), upper.floor(), None
+            # Where floats no longer tell y - 1 from y, the density stands in for the mass.
+            is_huge = upper > 2 / torch.finfo(upper.dtype).eps
+            lower = torch.where(exact & (upper == upper.floor()) & ~is_huge, upper - 1, lower)
+            exact = exact & is_huge
+        lower, upper = lower.floor(), upper.floor()
     open_below, lower_too_high = basis._outside(lower)
     upper_too_low, open_above = basis._outside(upper)
-    kind = torch.where(open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL))
+    kind = torch.where(
+        open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL)
+    )
     kind = kind.masked_fill(upper <= lower, IMPOSSIBLE)
     if exact is not None:
         kind = kind.masked_fill(exact, EXACT)
@@ -73,8 +79,8 @@ def log_contribution(
         INTERVAL: interval,
         LEFT: lambda z, width, top: latent.log_cdf(z),
         RIGHT: lambda z, width, top: latent.log_survival(z),
-        CERTAIN: lambda z, width, top: 0 * z,
-        IMPOSSIBLE: lambda z, width, top: 0 * z - math.inf,
+        CERTAIN: lambda z, width, top: 0 * z.clamp(-1, 1),
+        IMPOSSIBLE: lambda z, width, top: 0 * z.clamp(-1, 1) - math.inf,
     }
     if len(kinds) == 1:
         return rules[kinds[0]](z, width, top)
@@ -86,3 +92,50 @@ def log_contribution(
         own_z = z if one >= CERTAIN else z.masked_fill(unused, 0.0)
         result = torch.where(unused, result, rules[one](own_z, own_width, own_top))
     return result
+
+
+class Curve(NamedTuple):
+    """h(y) = scale * a(y)' theta + shift, and whether to check that it rises."""
+
+    basis: Basis
+    theta: Tensor
+    shift: Tensor
+    scale: Tensor
+    validate: bool
+
+
+def log_mass(latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None) -> Tensor:
+    """The log-probability of `lower < Y <= upper`, or the log-density where `exact` is set."""
+    missing = lower.isnan() | upper.isnan()
+    if not numerics.possibly(missing):
+        return _log_mass(latent, curve, lower, upper, exact)
+    # A missing value that is masked out later must not reach the gradient.
+    lower, upper = lower.masked_fill(missing, -math.inf), upper.masked_fill(missing, math.inf)
+    exact = None if exact is None else exact & ~missing
+    return _log_mass(latent, curve, lower, upper, exact).masked_fill(missing, math.nan)
+
+
+def _log_mass(
+    latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None, retry: bool = True
+) -> Tensor:
+    basis, theta, shift, scale, validate = curve
+    kind, position, top = classify(basis, lower, upper, exact)
+    kinds = kinds_in(kind)
+    if EXACT in kinds:
+        low, width = basis._value_and_slope(theta, position)
+    else:
+        low = width = basis._value(theta, position)
+    z = z_top = torch.addcmul(shift, scale, low)
+    if INTERVAL in kinds:
+        high = basis._value(theta, top)
+        width = torch.where(kind == INTERVAL, basis._rise(theta, position, top, low, high), width)
+        z_top = torch.addcmul(shift, scale, high)
+    if retry and numerics.possibly(z.isinf() | z_top.isinf()):
+        # An end so far out that h overflows is as good as infinite.
+        lower = torch.where(z.isinf() & (lower == position), z.detach(), lower)
+        upper = torch.where(z_top.isinf() & (upper == top), z_top.detach(), upper)
+        return _log_mass(latent, curve, lower, upper, exact, retry=False)
+    if validate and type(basis)._is_valid is Basis._is_valid:
+        falls = (kind <= INTERVAL) & (width < 0)
+        require(~falls, position, f"with this theta, {basis!r} must increase at every value")
+    return log_contribution(latent, kind, kinds, z, scale * width, z_top)

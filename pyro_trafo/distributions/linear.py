@@ -71,4 +71,4 @@ class LogLinearBasis(LinearBasis):
         return y.log()
 
     def _warp_slope(self, y: Tensor) -> Tensor:
-        return y.reciprocal()
+        return numerics.reciprocal(y)

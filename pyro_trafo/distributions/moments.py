@@ -9,13 +9,16 @@ from torch import Tensor
 
 from .discrete import CountBasis, OrdinalBasis
 from .linear import LinearBasis
-from .numerics import along_first, gauss_legendre, log1mexp
+from .numerics import along_first, log1mexp, possibly
+from .quadrature import in_blocks, integrate
 
 if TYPE_CHECKING:
     from .transformation import TransformationDistribution
 
 #: Counts this close to the median are summed one by one; the rest are integrated.
 _COUNT_WINDOW = 256
+#: On a log scale, the probability below this value is counted as one atom.
+_TINY = 1e-300
 
 
 def mean_and_variance(law: "TransformationDistribution") -> tuple[Tensor, Tensor]:
@@ -32,9 +35,10 @@ def mean_and_variance(law: "TransformationDistribution") -> tuple[Tensor, Tensor
         first, second = _of_counts(law, basis, centre)
     else:
         _, first, second = _integrated(law, centre)
-        if law._floor is not None:
-            atom = law.cdf(law._floor)
-            first, second = first + atom * (law._floor - centre), second + atom * (law._floor - centre) ** 2
+        lowest = max(law._floor or 0.0, _TINY) if basis._is_positive else law._floor
+        if lowest is not None:
+            atom = law.cdf(lowest)
+            first, second = first + atom * (lowest - centre), second + atom * (lowest - centre) ** 2
     heavy = centre.isinf()
     variance = (second - first.masked_fill(second.isinf(), 0.0) ** 2).masked_fill(heavy, math.inf)
     return torch.where(heavy, centre, centre + first).to(dtype), variance.to(dtype)
@@ -71,12 +75,19 @@ def _of_counts(law: "TransformationDistribution", basis: CountBasis, centre: Ten
     for low, high in sides:
         with torch.no_grad():
             empty = ~(smooth._log_mass(low, high.maximum(low)) - log_kept > -600)
-        if empty.all():
+        if not possibly(~empty):
             continue
         low, high = low.masked_fill(empty, 0.0), high.masked_fill(empty, 1.0)
         share = (smooth._log_mass(low, high) - log_kept).masked_fill(empty, -math.inf).exp()
-        mass, one, two = _integrated(smooth.truncated(lower=low, upper=high), centre - 0.5, log_offset=1.0)
-        first, second = first + share * one, second + share * (two + mass / 12)
+        part = smooth.truncated(lower=low, upper=high)
+        mass, one, two = _integrated(part, centre - 0.5, log_offset=1.0).masked_fill(empty, 0.0)
+        two = two + mass / 12
+        # The Euler-Maclaurin terms for the ends of a sum.
+        for end, sign in (low, 1 / 12), (high, -1 / 12):
+            end = end.masked_fill(empty, math.inf)
+            term = sign * part.log_prob_interval(end, end).exp()
+            one, two = one + term, two + 2 * term * (end + 0.5 - centre).nan_to_num(0.0, 0.0)
+        first, second = first + share * one, second + share * two
     return first, second
 
 
@@ -84,47 +95,45 @@ def _integrated(law: "TransformationDistribution", centre: Tensor, log_offset: f
     """The integrals of `(y - centre) ** k` times the density, for k = 0, 1, 2 along the first dimension."""
     if law.basis._is_positive:
         log_offset = 0.0
-    edges = _panel_edges(law, centre)
-    if log_offset is not None:
-        edges = (edges + log_offset).clamp(min=1e-300).log()
-    nodes, weights = gauss_legendre(8, centre)
-    panels = []
-    for start, end in zip(edges[:-1], edges[1:], strict=True):
-        y, log_step = start + nodes * (end - start), (end - start).detach().log() + weights.log()
-        if log_offset is not None:
-            y, log_step = y.exp() - log_offset, log_step + y
-        overflows = y.isinf() | end.isinf() | start.isinf()
-        y = torch.where(overflows, centre, y)
-        mass = (law.log_prob_interval(y, y) + log_step.masked_fill(overflows, 0.0)).exp()
+
+    def powers(y: Tensor, log_weight: Tensor | float) -> Tensor:
+        mass = (law.log_prob_interval(y, y) + log_weight).exp()
         first = mass * (y - centre)
-        powers = torch.stack([mass, first, first * (y - centre)]).sum(1)
-        unbounded = torch.stack([0 * centre, torch.where(end > 0, math.inf, -math.inf), 0 * centre + math.inf])
-        panels.append(torch.where(overflows.any(0), unbounded, powers))
-    total = torch.stack(panels).sum(0)
-    return total + _remainder(panels[0], panels[1], total) + _remainder(panels[-1], panels[-2], total)
+        return torch.stack([mass, first, first * (y - centre)])
+
+    def terms(y: Tensor, log_weight: Tensor) -> Tensor:
+        if log_offset is not None:
+            y, log_weight = y.exp() - log_offset, log_weight + y
+        return powers(y, log_weight)
+
+    edges = _panel_edges(law, centre)
+    too_low, too_high = edges[0] == -math.inf, edges[-1] == math.inf
+    edges = edges.masked_fill(too_low | too_high, 1.0)
+    total = integrate(terms, edges if log_offset is None else (edges + log_offset).clamp(min=_TINY).log())
+    for bound, sign in zip(law._bounds(), (-1, 1), strict=True):
+        if bound.requires_grad:
+            # Leibniz's rule: the panels stand still, so the ends' own movement is added.
+            is_open = bound.isinf() | (bound < law._range()[0])
+            bound = bound.masked_fill(is_open, 1.0).expand_as(centre)
+            step = bound - bound.detach()
+            total = total + sign * step * powers(bound.detach(), 0.0).masked_fill(is_open, 0.0)
+    # Quantiles beyond the range of floats leave no moment within it.
+    up, down = (torch.zeros_like(centre).masked_fill(side, math.inf) for side in (too_high, too_low))
+    return total + torch.stack([torch.zeros_like(up), up - down, up + down])
 
 
-def _remainder(last: Tensor, previous: Tensor, total: Tensor) -> Tensor:
-    """What lies beyond the last panel. Under a power tail, the panels form a geometric series."""
-    matters = (last.abs() > 1e-12 * total.abs()) & last.isfinite() & (previous != 0)
-    ratio = last.masked_fill(~matters, 0.0) / previous.masked_fill(~matters, 1.0)
-    diverges = ratio > 1 - 1e-7
-    ratio = ratio.masked_fill(diverges, 0.0)
-    series = last.masked_fill(~matters, 0.0) * ratio / (1 - ratio)
-    return torch.where(diverges, last.detach() * math.inf, series)
-
-
+@torch.no_grad()
 def _panel_edges(law: "TransformationDistribution", like: Tensor) -> Tensor:
     """Quantiles, so that no panel holds much probability, and the basis's knots, so that all are smooth."""
     deepest = -law.latent.tail_depth
     depths = [d for d in (1.1, 1.7, 2.5, 3.5, 5, 7, 10, 14, 19, 25, 32, 40, 50, 62, 76) if d < deepest - 4]
     depths += [*range(92, int(deepest) - 4, 26), deepest - 4, deepest - 2, deepest]
-    tail = along_first([-depth for depth in depths], like)
-    with torch.no_grad():
-        small, large = tail.expand(-1, *like.shape), log1mexp(tail).expand(-1, *like.shape)
-        quantiles = torch.cat([law._quantile(small, large), law._quantile(large, small), law.icdf(0.5)[None]])
-        quantiles = quantiles.sort(0).values
-        if not law.basis._knots:
-            return quantiles
-        knots = along_first(list(law.basis._knots), like).clamp(quantiles[2], quantiles[-3])
-        return torch.cat([quantiles, knots]).sort(0).values
+    small = along_first([-depth for depth in depths], like)
+    half, large = torch.full_like(small[:1], math.log(0.5)), log1mexp(small)
+    sides = torch.cat([small, half, large]), torch.cat([large, half, small])
+    quantiles = in_blocks(lambda *sides: law._quantile(*sides).expand(-1, *like.shape), like.numel(), *sides)
+    quantiles = quantiles.sort(0).values
+    if not law.basis._knots:
+        return quantiles
+    knots = along_first(list(law.basis._knots), like).clamp(quantiles[2], quantiles[-3])
+    return torch.cat([quantiles, knots]).sort(0).values

@@ -9,12 +9,14 @@ from pyro.nn import PyroModule
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import DataError, OptionError
-from .basis import Basis
+from ..errors import DataError, TrafoWarning, warn
+from .basis import Basis, check_basis
 from .torch_latent import as_latent
 from .transformation import TransformationDistribution
 
 _serial_numbers = itertools.count()
+#: Kept for good, since Pyro's store holds a net's parameters after the net is gone.
+_names_in_use: set[str] = set()
 
 
 class TransformationNet(PyroModule):
@@ -29,8 +31,8 @@ class TransformationNet(PyroModule):
         shifting: A module with outputs `(...,)` or `(..., 1)`.
         scaling: Likewise.
         latent: As in `TransformationDistribution`.
-        name: The prefix in Pyro's parameter store. By default each net and each copy of it gets its own;
-            set it to find the parameters again in a saved store.
+        name: The prefix of its parameters and sample sites in Pyro. By default each net and each copy of it
+            gets its own; set it where a guide or draws have to find them again.
     """
 
     def __init__(
@@ -43,10 +45,10 @@ class TransformationNet(PyroModule):
         *,
         name: str | None = None,
     ) -> None:
-        if not isinstance(basis, Basis):
-            raise OptionError(f"basis must be a Basis, such as LinearBasis(), not {basis!r}.")
+        check_basis(basis)
         super().__init__(name=_fresh_name() if name is None else name)
-        self._own_name = self._pyro_name if name is None else None
+        self._is_named = name is not None
+        _names_in_use.add(self._pyro_name)
         self.basis, self.latent = basis, as_latent(latent)
         self.interacting, self.shifting, self.scaling = interacting, shifting, scaling
         if interacting is None:
@@ -57,7 +59,9 @@ class TransformationNet(PyroModule):
         """The distribution for the inputs, which every part receives."""
         raw = self.baseline if self.interacting is None else self.interacting(*inputs, **named_inputs)
         if raw.shape[-1:] != (self.basis.size,):
-            raise DataError(f"interacting must output shape (..., {self.basis.size}), not {tuple(raw.shape)}.")
+            raise DataError(
+                f"interacting must output shape (..., {self.basis.size}), not {tuple(raw.shape)}."
+            )
         shift: Tensor | float = 0.0
         scale: Tensor | float = 1.0
         if self.shifting is not None:
@@ -68,17 +72,25 @@ class TransformationNet(PyroModule):
 
     def _pyro_set_supermodule(self, name: str, context: Any) -> None:
         # Two parents that hold their nets under one attribute name would otherwise share them.
-        super()._pyro_set_supermodule(self._own_name or name, context)
+        super()._pyro_set_supermodule(self._pyro_name or name, context)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if self._own_name is not None:
-            self._own_name = _fresh_name()
-            _rename(self, self._own_name)
+        # In another process, such as an MCMC worker, the name is free and the sample sites need it.
+        if not self._is_named and self._pyro_name in _names_in_use:
+            _rename(self, _fresh_name())
+            if any(getattr(module, "_pyro_samples", None) for module in self.modules()):
+                warn(
+                    f"This copy of a TransformationNet has its own sample sites, under {self._pyro_name!r}. "
+                    "A guide or draws for the original do not apply to it, unless the net is given a name=.",
+                    TrafoWarning,
+                )
+        _names_in_use.add(self._pyro_name)
 
 
 def _fresh_name() -> str:
-    return f"transformation_net_{next(_serial_numbers)}"
+    names = (f"transformation_net_{number}" for number in _serial_numbers)
+    return next(name for name in names if name not in _names_in_use)
 
 
 def _rename(module: PyroModule, name: str) -> None:
@@ -91,7 +103,8 @@ def _rename(module: PyroModule, name: str) -> None:
 def _one_per_row(part: str, output: Tensor, inputs: tuple[Any, ...]) -> Tensor:
     """Drop a last dimension of size one, and refuse one that would pass for a batch dimension."""
     first = inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
-    if output.dim() > 1 and output.shape[-1] == 1:
+    is_one_row = first is not None and first.dim() == 1 and len(first) > 1
+    if output.shape[-1:] == (1,) and (output.dim() > 1 or is_one_row):
         return output[..., 0]
     if first is not None and output.dim() > 1 and output.dim() >= first.dim():
         # Extra leading dimensions, from vectorised particles, are fine.

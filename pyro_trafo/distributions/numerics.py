@@ -6,6 +6,8 @@ So every branch here first gets a harmless input in the places where it is not u
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +42,20 @@ def log(x: Tensor) -> Tensor:
     return x.masked_fill(vanishes, 1.0).log().masked_fill(vanishes, -math.inf)
 
 
+def logaddexp(x: Tensor, y: Tensor) -> Tensor:
+    """log(exp(x) + exp(y)). Torch's own has a NaN second derivative where y is -inf."""
+    absent = y == -math.inf
+    larger, smaller = torch.where(x < y, y, x), torch.where(x < y, x, y)
+    return larger + torch.log1p((smaller - larger).masked_fill(absent, -math.inf).exp())
+
+
+def reciprocal(x: Tensor) -> Tensor:
+    """1 / x, without the 1 / x**2 in its gradient, which leaves the range of floats far sooner."""
+    if not x.requires_grad:
+        return x.reciprocal()
+    return x.detach().reciprocal() * (x.detach() / x)
+
+
 def softplus(x: Tensor) -> Tensor:
     # The default threshold of 20 leaves a step of 2e-9, which float64 sees.
     return torch.nn.functional.softplus(x, threshold=40.0)
@@ -48,6 +64,28 @@ def softplus(x: Tensor) -> Tensor:
 def inverse_softplus(y: Tensor) -> Tensor:
     y = y.clamp(min=torch.finfo(y.dtype).tiny)
     return y + log1mexp(-y)
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        return function(*arguments)
+
+
+def search(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """Run an iteration without gradients, and out of sight of a JIT trace, which would freeze its steps."""
+    arguments = tuple(argument.detach() for argument in arguments)
+    with torch.no_grad():
+        return _Opaque.apply(function, *arguments) if torch.jit.is_tracing() else function(*arguments)
+
+
+def implicit(root: Tensor, residual: Callable[[Tensor], Tensor], slope: Tensor) -> Tensor:
+    """A root of `residual`, with its first and second derivatives by the implicit function theorem."""
+    # Each Newton step has length zero, and makes one more order of derivatives exact.
+    for _ in range(2):
+        step = residual(root) / slope.detach()
+        root = root - (step - step.detach())
+    return root
 
 
 @functools.cache

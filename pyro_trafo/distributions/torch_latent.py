@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..errors import OptionError, check_choice
+from . import numerics
 from .latents import NAMED_LATENTS, Latent
 from .numerics import along_first, possibly
 
 # An exp-sinh rule on (0, inf): it integrates light and heavy tails alike.
-_STEPS = [k / 16 for k in range(-60, 53)]
+_STEPS = [k / 16 for k in range(-60, 61)]
 _TAIL_NODES = [math.exp(math.pi / 2 * math.sinh(t)) for t in _STEPS]
 _TAIL_LOG_WEIGHTS = [math.pi / 2 * math.sinh(t) + math.log(math.pi / 32 * math.cosh(t)) for t in _STEPS]
 
@@ -20,19 +21,22 @@ _TAIL_LOG_WEIGHTS = [math.pi / 2 * math.sinh(t) + math.log(math.pi / 32 * math.c
 class TorchLatent(Latent):
     """Torch's `cdf` rounds to 0 or 1 in the tails, so there the density is integrated instead."""
 
-    tail_depth = -25.0
+    tail_depth = -100.0
 
     def __init__(self, distribution: Distribution) -> None:
         self.name = type(distribution).__name__
         if distribution.batch_shape or distribution.event_shape:
             raise OptionError(f"The latent {self.name} must be one scalar law; vary it by shift and scale.")
-        if distribution.support is not constraints.real:
+        if not isinstance(distribution.support, type(constraints.real)):
             raise OptionError(f"The latent {self.name} must live on the whole real line.")
         self.distribution = _without_validation(distribution)
         try:
-            self.distribution.cdf(self.distribution.icdf(torch.tensor(0.5)))
+            quarter = self.distribution.cdf(self.distribution.icdf(torch.tensor(0.25)))
         except NotImplementedError:
             raise OptionError(f"The latent {self.name} needs both cdf and icdf.") from None
+        # The quantile search trusts icdf to start on the right side.
+        if not quarter.is_meta and not (quarter - 0.25).abs() < 1e-2:
+            raise OptionError(f"The icdf of the latent {self.name} is not the inverse of its cdf.")
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return self.distribution.log_prob(z).to(z.dtype)
@@ -46,7 +50,7 @@ class TorchLatent(Latent):
     def _log_side(self, z: Tensor, side: float) -> Tensor:
         below = self.distribution.cdf(z.detach()).detach()
         in_tail = torch.minimum(below, 1 - below) < 1e-3
-        central = self.distribution.cdf(torch.where(in_tail, self._median(z), z)).to(z.dtype)
+        central = self._cdf(torch.where(in_tail, self._median(z), z))
         result = central.log() if side < 0 else torch.log1p(-central)
         if not possibly(in_tail):
             return result
@@ -55,21 +59,33 @@ class TorchLatent(Latent):
         other_side = torch.log1p(-log_tail.clamp(max=-1.0).exp())
         return torch.where(in_tail, torch.where(outward == side, log_tail, other_side), result)
 
+    def _cdf(self, z: Tensor) -> Tensor:
+        below = self.distribution.cdf(z.detach()).to(z.dtype)
+        if not z.requires_grad:
+            return below
+        # The density gives the gradient, since that of a cdf built on abs() is zero at the centre.
+        step = z - z.detach()
+        return below + step * self.log_pdf(z.detach() + step / 2).exp()
+
     def _median(self, like: Tensor) -> Tensor:
         return self.distribution.icdf(like.new_tensor(0.5)).detach().to(like.dtype)
 
     def _log_tail(self, z: Tensor, outward: Tensor) -> Tensor:
-        reach = self.log_pdf_derivatives(z)[0].abs().reciprocal().nan_to_num(1.0, 1.0).clamp(min=1e-30)
+        slope = numerics.search(lambda z: self.log_pdf_derivatives(z)[0], z)
+        reach = slope.abs().reciprocal().nan_to_num(1.0, 1.0).clamp(min=1e-30)
         points = z + outward * reach * along_first(_TAIL_NODES, z)
         with torch.no_grad():
             vanishes = ~self.log_pdf(points).isfinite()
         log_density = self.log_pdf(torch.where(vanishes, self._median(z), points))
         terms = log_density.masked_fill(vanishes, -math.inf) + along_first(_TAIL_LOG_WEIGHTS, z)
-        return terms.logsumexp(0) + reach.log()
+        # A sum of nothing but zeros has no gradient of its logarithm.
+        nothing = vanishes.all(0) & ~z.isnan()
+        total = terms.masked_fill(vanishes.all(0), 0.0).logsumexp(0) + reach.log()
+        return total.masked_fill(nothing, -math.inf).masked_fill(z.isnan(), math.nan)
 
     def log_pdf_derivatives(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            z = z.detach().clone().requires_grad_()
             (first,) = torch.autograd.grad(self.log_pdf(z).sum(), z, create_graph=True)
             (second,) = torch.autograd.grad((first + 0 * z).sum(), z)
         return first.detach(), second
@@ -81,15 +97,27 @@ class TorchLatent(Latent):
         return self._tail_quantile(log_p, 1.0)
 
     def _tail_quantile(self, log_p: Tensor, side: float) -> Tensor:
-        resolved = math.log(torch.finfo(log_p.dtype).eps) / 2
-        p = log_p.clamp(min=resolved).exp()
+        z = numerics.search(lambda log_p: self._solve(log_p, side), log_p)
+        if not torch.is_grad_enabled():
+            return z
+        slope = -side * (self.log_pdf(z) - log_p).exp()
+        if not slope.requires_grad:
+            return z
+        return numerics.implicit(z, lambda z: self._log_side(z, side) - log_p, slope)
+
+    def _solve(self, log_p: Tensor, side: float) -> Tensor:
+        eps = torch.finfo(log_p.dtype).eps
+        p = log_p.clamp(min=-9.0).exp()
         z = self.distribution.icdf(p if side < 0 else 1 - p).to(log_p.dtype)
-        for _ in range(100):
+        if z.is_meta:
+            return z
+        # Newton on log(-log p), which does not overshoot even in a doubly exponential tail.
+        for _ in range(200):
             log_tail = self._log_side(z, side)
-            error = (log_tail - log_p).masked_fill(log_p >= resolved, 0.0)
-            if not (error.abs() > 100 * torch.finfo(z.dtype).eps * log_p.abs()).any():
+            error = (log_p / log_tail).log()
+            z = z - side * error * log_tail * (log_tail - self.log_pdf(z)).exp()
+            if not (error.abs() > eps**0.75).any():
                 break
-            z = z + side * error * (log_tail - self.log_pdf(z)).exp()
         return z
 
 

@@ -9,13 +9,14 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..errors import DataError, OptionError, few
+from ..errors import DataError, OptionError
 from . import likelihood, moments, numerics
-from .basis import Basis, as_float
+from .basis import Basis, as_float, check_basis
+from .checks import as_mask, as_tensor, broadcast, require
 from .constraints import Box
 from .discrete import OrdinalBasis
 from .latents import Latent
-from .likelihood import EXACT, IMPOSSIBLE, INTERVAL
+from .likelihood import IMPOSSIBLE
 from .numerics import LOG_HALF
 from .torch_latent import as_latent
 
@@ -56,23 +57,23 @@ class TransformationDistribution(TorchDistribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if not isinstance(basis, Basis):
-            raise OptionError(f"basis must be a Basis, such as LinearBasis(), not {basis!r}.")
+        check_basis(basis)
         theta = as_float(theta)
         if theta.shape[-1:] != (basis.size,):
-            raise DataError(f"theta must have shape (..., {basis.size}) for {basis!r}, not {tuple(theta.shape)}.")
+            raise DataError(
+                f"theta must have shape (..., {basis.size}) for {basis!r}, not {tuple(theta.shape)}."
+            )
         self.basis, self.latent = basis, as_latent(latent)
         # Parameters stay unexpanded, so that work on a shared theta is done once.
-        self._theta = theta
-        self._shift, self._scale = self._as_tensor(shift), self._as_tensor(scale)
-        dtype = torch.promote_types(self._shift.dtype, self._scale.dtype)
-        self._theta = theta.to(dtype)
-        shape = _broadcast(theta=theta.shape[:-1], shift=self._shift.shape, scale=self._scale.shape)
+        self._shift, self._scale = as_tensor(shift, theta), as_tensor(scale, theta)
+        self._theta = theta.to(torch.promote_types(self._shift.dtype, self._scale.dtype))
+        shape = broadcast(theta=theta.shape[:-1], shift=self._shift.shape, scale=self._scale.shape)
         super().__init__(shape, validate_args=False)
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
-        self._require(basis._is_valid(theta), theta, f"theta must be {basis._requirement}")
-        self._require(self._shift.isfinite(), self._shift, "shift must be finite")
-        self._require((self._scale > 0) & (self._scale < math.inf), self._scale, "scale must be positive")
+        if self._validate_args:
+            require(basis._is_valid(theta), theta, f"theta must be {basis._requirement}")
+            require(self._shift.isfinite(), self._shift, "shift must be finite")
+            require((self._scale > 0) & (self._scale < math.inf), self._scale, "scale must be positive")
 
     @property
     def theta(self) -> Tensor:
@@ -110,14 +111,18 @@ class TransformationDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "TransformationDistribution":
         batch_shape = torch.Size(batch_shape)
-        if _broadcast(current=self.batch_shape, requested=batch_shape) != batch_shape:
+        if broadcast(current=self.batch_shape, requested=batch_shape) != batch_shape:
             raise DataError(f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}.")
         new = copy.copy(self)
         new._batch_shape = batch_shape
         return new
 
     def censored(
-        self, *, right: Tensor | bool | None = None, left: Tensor | bool | None = None, upper: Values | None = None
+        self,
+        *,
+        right: Tensor | bool | None = None,
+        left: Tensor | bool | None = None,
+        upper: Values | None = None,
     ) -> "TransformationDistribution":
         """The same law, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
 
@@ -130,12 +135,12 @@ class TransformationDistribution(TorchDistribution):
         changes: dict[str, Tensor] = {}
         for name, mask, earlier in (("right", right, self._right), ("left", left, self._left)):
             if mask is not None:
-                mask = self._as_mask(name, mask)
+                mask = as_mask(name, mask, self._theta)
                 changes[name] = mask if earlier is None else mask | earlier
         if upper is not None:
             if self._interval_upper is not None:
                 raise OptionError("This distribution has upper ends already; give censored(upper=) once.")
-            changes["interval_upper"] = upper = self._as_tensor(upper)
+            changes["interval_upper"] = upper = as_tensor(upper, self._theta)
             self._require(~upper.isnan(), upper, "upper must not be NaN; an open end is inf")
         new = self._with(changes)
         if new._right is not None and new._left is not None:
@@ -143,7 +148,9 @@ class TransformationDistribution(TorchDistribution):
             self._require(~both, both, "no value can be both left- and right-censored")
         return new
 
-    def truncated(self, *, lower: Values | None = None, upper: Values | None = None) -> "TransformationDistribution":
+    def truncated(
+        self, *, lower: Values | None = None, upper: Values | None = None
+    ) -> "TransformationDistribution":
         """The law of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
         changes: dict[str, Tensor] = {}
         for name, bound, earlier, tighter in (
@@ -151,7 +158,7 @@ class TransformationDistribution(TorchDistribution):
             ("upper", upper, self._upper, torch.minimum),
         ):
             if bound is not None:
-                bound = self._as_tensor(bound)
+                bound = as_tensor(bound, self._theta)
                 self._require(~bound.isnan(), bound, f"{name} must not be NaN; an open end is infinite")
                 changes[name] = bound if earlier is None else tighter(bound, earlier)
         new = self._with(changes)
@@ -173,7 +180,7 @@ class TransformationDistribution(TorchDistribution):
         return self._full(torch.where(below | above, infinite, z))
 
     def log_prob(self, value: Values) -> Tensor:
-        """The log-density or log-mass, or the log-probability of the event that a censored value stands for."""
+        """The log-density or log-mass, or the log-probability of the event behind a censored value."""
         value = self._as_argument(value)
         lower, upper = value, value if self._interval_upper is None else self._interval_upper
         if self._right is not None:
@@ -192,7 +199,7 @@ class TransformationDistribution(TorchDistribution):
     def log_prob_interval(self, lower: Values, upper: Values) -> Tensor:
         """log P(lower < Y <= upper). An infinite end is open; `lower == upper` is an exact observation."""
         lower, upper = self._as_argument(lower), self._as_argument(upper)
-        _broadcast(lower=lower.shape, upper=upper.shape)
+        broadcast(lower=lower.shape, upper=upper.shape)
         self._require(lower <= upper, lower, "an interval's lower end must not exceed its upper end")
         return self._log_event(lower, upper, lower == upper)
 
@@ -215,15 +222,19 @@ class TransformationDistribution(TorchDistribution):
     def hazard(self, value: Values) -> Tensor:
         """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
         value = self._as_argument(value)
-        if self.basis._is_discrete or self._upper is not None:
-            log_density = self.log_prob_interval(value, value)
-            at_risk = self.log_survival(value - 1 if self.basis._is_discrete else value)
-            return (log_density - at_risk.masked_fill(log_density == -math.inf, 0.0)).exp()
-        outside = torch.logical_or(*self.basis._outside(value)) | (value < self._bounds()[0])
-        if self._floor is not None:
-            outside = outside | (value < self._floor)
-        height, slope = self.basis._value_and_slope(self._theta, value.masked_fill(outside, 1.0))
+        if self.basis._is_discrete:
+            log_mass = self.log_prob_interval(value, value)
+            return (log_mass - self.log_survival(value - 1).masked_fill(log_mass == -math.inf, 0.0)).exp()
+        lowest, highest = self._range()
+        outside = torch.logical_or(*self.basis._outside(value)) | (value < lowest) | (value > highest)
+        value = value.masked_fill(outside, 1.0)
+        height, slope = self.basis._value_and_slope(self._theta, value)
         log_hazard = self.latent.log_hazard(self._to_latent(height)) + numerics.log(self._scale * slope)
+        if self._upper is not None:
+            # Only what lies below the upper bound is still at risk.
+            infinity = value.new_tensor(math.inf)
+            kept, all_above = self._log_mass(value, highest), self._log_mass(value, infinity)
+            log_hazard = log_hazard - torch.where(all_above == -math.inf, 0.0, kept - all_above)
         return self._full(numerics.exp(log_hazard.masked_fill(outside, -math.inf)))
 
     def icdf(self, value: Values) -> Tensor:
@@ -232,13 +243,18 @@ class TransformationDistribution(TorchDistribution):
         self._require((p >= 0) & (p <= 1), p, "a probability must lie between 0 and 1")
         at_end = (p == 0) | (p == 1)
         inner = p.masked_fill(at_end, 0.5)
-        y = self._quantile(inner.log(), torch.log1p(-inner))
-        if self.basis._is_discrete:
-            # p may be the cdf of a level up to rounding, and must then give that level.
-            y = y - (self._log_side(y - 1, below=True).exp() >= inner).to(y.dtype)
+        # p may be the cdf of a level, which rounding on the latent scale would miss: so the cdf decides.
+        if isinstance(self.basis, OrdinalBasis):
+            levels = numerics.along_first(list(range(self.basis.size)), self._full(inner))
+            y = (self.cdf(levels) < inner).sum(0).to(p.dtype).masked_fill(~((p >= 0) & (p <= 1)), math.nan)
+        else:
+            y = self._quantile(inner.log(), torch.log1p(-inner))
+            if self.basis._is_discrete:
+                before, at = (self._log_side(count, below=True).exp() for count in (y - 1, y))
+                y = y - (before >= inner).to(y.dtype) + (at < inner).to(y.dtype)
         if numerics.possibly(at_end):
             lowest, highest = self._range()
-            y = torch.where(at_end & ~y.isnan(), torch.where(p == 0, lowest, highest), y)
+            y = torch.where(at_end, torch.where(p == 0, lowest, highest), y)
         return self._full(y)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -251,7 +267,9 @@ class TransformationDistribution(TorchDistribution):
         """Uncensored draws. Ordinal levels come as integers, so that they can index."""
         with torch.no_grad():
             draws = self._draw(sample_shape)
-        return draws.long() if self.has_enumerate_support else draws
+        # An integer cannot hold the NaN of a row without parameters.
+        is_whole = self.has_enumerate_support and (draws.is_meta or not draws.isnan().any())
+        return draws.long() if is_whole else draws
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         if not isinstance(self.basis, OrdinalBasis):
@@ -274,7 +292,7 @@ class TransformationDistribution(TorchDistribution):
         like = self._theta
         p = torch.rand(self._extended_shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
         p = p.clamp(min=torch.finfo(like.dtype).eps / 4)
-        return self._quantile(p.log(), torch.log1p(-p))
+        return self._full(self._quantile(p.log(), torch.log1p(-p)))
 
     def _quantile(self, log_below: Tensor, log_above: Tensor) -> Tensor:
         """The y that has these two log-probabilities on its sides."""
@@ -282,8 +300,8 @@ class TransformationDistribution(TorchDistribution):
             lower, upper = self._bounds()
             infinity = lower.new_tensor(math.inf)
             log_kept = self._log_mass(lower, upper)
-            log_below = torch.logaddexp(log_below + log_kept, self._log_mass(-infinity, lower))
-            log_above = torch.logaddexp(log_above + log_kept, self._log_mass(upper, infinity))
+            log_below = numerics.logaddexp(log_below + log_kept, self._log_mass(-infinity, lower))
+            log_above = numerics.logaddexp(log_above + log_kept, self._log_mass(upper, infinity))
         z = self.latent.quantile(log_below, log_above)
         y = self.basis.inverse(self._theta, (z - self._shift) / self._scale)
         if self._is_truncated or self._floor is not None:
@@ -292,14 +310,7 @@ class TransformationDistribution(TorchDistribution):
 
     def _log_side(self, value: Tensor, below: bool) -> Tensor:
         infinity = value.new_tensor(math.inf)
-        sides = [(-infinity, value), (value, infinity)]
-        own, other = sides if below else reversed(sides)
-        result = self._log_event(*own)
-        if self._is_truncated:
-            # Near one, the ratio to the kept probability cancels, while its complement does not.
-            rest = self._log_event(*other).clamp(max=LOG_HALF)
-            result = torch.where(result > LOG_HALF, numerics.log1mexp(rest), result)
-        return result
+        return self._log_event(-infinity, value) if below else self._log_event(value, infinity)
 
     def _log_event(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:
         """The log-probability of an event under the truncated law."""
@@ -308,28 +319,24 @@ class TransformationDistribution(TorchDistribution):
         low, high = self._bounds()
         if exact is not None:
             exact = exact & (upper <= high) & (upper > low if self.basis._is_discrete else upper >= low)
-        log_mass = self._log_mass(torch.where(lower < low, low, lower), torch.where(upper > high, high, upper), exact)
-        return self._full(log_mass - self._log_mass(low, high).masked_fill(log_mass == -math.inf, 0.0))
+        lower, upper = torch.where(lower < low, low, lower), torch.where(upper > high, high, upper)
+        log_mass, log_kept = self._log_mass(lower, upper, exact), self._log_mass(low, high)
+        result = log_mass - log_kept.masked_fill(log_mass == -math.inf, 0.0)
+        # Near one, the ratio to the kept probability cancels, while its complement does not.
+        cancels = (result > LOG_HALF) & (result > torch.finfo(result.dtype).eps ** 0.25 * log_kept)
+        cancels = cancels if exact is None else cancels & ~exact
+        if numerics.possibly(cancels):
+            sides = self._log_mass(low, lower), self._log_mass(upper, high)
+            below, above = ((side - log_kept).masked_fill(~cancels, -math.inf).exp() for side in sides)
+            result = torch.where(cancels, torch.log1p(-(below + above).clamp(max=0.75)), result)
+        return self._full(result)
 
     def _log_mass(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:
         """The log-probability of an event before truncation."""
         if self._floor is not None:
             lower, upper = (end.masked_fill(end < self._floor, -math.inf) for end in (lower, upper))
-        kind, position, top = likelihood.classify(self.basis, lower, upper, exact)
-        kinds = likelihood.kinds_in(kind)
-        if EXACT in kinds and not self.basis._is_discrete:
-            low, width = self.basis._value_and_slope(self._theta, position)
-        else:
-            low = width = self.basis._value(self._theta, position)
-        z_top = None
-        if INTERVAL in kinds:
-            high = self.basis._value(self._theta, top)
-            width = torch.where(kind == INTERVAL, self.basis._rise(self._theta, position, top, low, high), width)
-            z_top = self._to_latent(high)
-        if self._validate_args and type(self.basis)._is_valid is Basis._is_valid:
-            falls = (kind <= INTERVAL) & (width < 0)
-            self._require(~falls, position, f"with this theta, {self.basis!r} must increase at every value")
-        return likelihood.log_contribution(self.latent, kind, kinds, self._to_latent(low), self._scale * width, z_top)
+        curve = likelihood.Curve(self.basis, self._theta, self._shift, self._scale, self._validate_args)
+        return likelihood.log_mass(self.latent, curve, lower, upper, exact)
 
     def _to_latent(self, height: Tensor) -> Tensor:
         return torch.addcmul(self._shift, self._scale, height)
@@ -340,7 +347,10 @@ class TransformationDistribution(TorchDistribution):
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         infinity = self._theta.new_tensor(math.inf)
-        return -infinity if self._lower is None else self._lower, infinity if self._upper is None else self._upper
+        return (
+            -infinity if self._lower is None else self._lower,
+            infinity if self._upper is None else self._upper,
+        )
 
     def _range(self) -> tuple[Tensor, Tensor]:
         """The lowest and the highest response."""
@@ -353,49 +363,30 @@ class TransformationDistribution(TorchDistribution):
 
     def _with(self, changes: dict[str, Tensor]) -> "TransformationDistribution":
         new = copy.copy(self)
-        new._batch_shape = _broadcast(batch=self.batch_shape, **{name: t.shape for name, t in changes.items()})
+        new._batch_shape = broadcast(batch=self.batch_shape, **{name: t.shape for name, t in changes.items()})
         for name, tensor in changes.items():
             setattr(new, f"_{name}", tensor)
         return new
 
     def _full(self, result: Tensor) -> Tensor:
+        """`result` for the whole batch, and NaN in the rows that have a NaN parameter."""
+        if not self._validate_args:
+            missing = self._theta.detach().sum(-1).isnan() | self._shift.isnan() | self._scale.isnan()
+            if numerics.possibly(missing):
+                result = result.masked_fill(missing, math.nan)
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
-    def _as_tensor(self, value: Any) -> Tensor:
-        dtype = self._theta.dtype
-        if not isinstance(value, Tensor):
-            return self._theta.new_tensor(value.to_numpy() if hasattr(value, "to_numpy") else value)
-        return value.to(torch.promote_types(value.dtype, dtype) if value.is_floating_point() else dtype)
-
     def _as_argument(self, value: Any) -> Tensor:
-        value = self._as_tensor(value)
-        _broadcast(value=value.shape, batch=self.batch_shape)
+        value = as_tensor(value, self._theta)
+        broadcast(value=value.shape, batch=self.batch_shape)
         if self._validate_args:
             self._require(~value.isnan(), value, "a value must not be NaN")
         return value
 
-    def _as_mask(self, name: str, mask: Any) -> Tensor:
-        if isinstance(mask, Tensor) and mask.dtype == torch.bool:
-            return mask
-        mask = self._as_tensor(mask)
-        # Checked whatever validate_args says: ~ on an integer 0/1 column gives -1 and -2, both true.
-        if not ((mask == 0) | (mask == 1)).all():
-            raise DataError(f"{name} must be a boolean mask, but it holds {few(mask.unique().tolist())}.")
-        return mask.bool()
-
     def _require(self, valid: Tensor, values: Tensor, requirement: str) -> None:
-        if self._validate_args and not valid.is_meta and not valid.all():
-            values = values if values.shape[: valid.dim()] == valid.shape else values.expand(valid.shape)
-            offenders = few(values.detach()[~valid][:4].tolist(), 3)
-            raise DataError(f"In TransformationDistribution, {requirement}, but found {offenders}.")
+        if self._validate_args:
+            require(valid, values, requirement)
 
     def __repr__(self) -> str:
-        return f"TransformationDistribution({self.basis!r}, latent={self.latent}, batch_shape={tuple(self.batch_shape)})"
-
-
-def _broadcast(**shapes: torch.Size) -> torch.Size:
-    try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
-        raise DataError(f"In TransformationDistribution, these shapes do not broadcast: {listed}.") from None
+        options = f"{self.basis!r}, latent={self.latent}, batch_shape={tuple(self.batch_shape)}"
+        return f"TransformationDistribution({options})"
