@@ -69,7 +69,13 @@ def inverse_softplus(y: Tensor) -> Tensor:
 class _Opaque(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        return function(*arguments)
+        # The trace would still record the steps beside the call, and it cannot hold all of them.
+        state = torch._C._get_tracing_state()
+        torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+        try:
+            return function(*arguments)
+        finally:
+            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def search(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

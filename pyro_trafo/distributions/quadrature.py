@@ -9,16 +9,17 @@ from torch import Tensor
 from .numerics import along_first, gauss_legendre
 
 #: The allowed gap between the rule and its check, as a share of the integral. The rule is far closer.
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-9
 _MOST_SPLITS = 60
 _BLOCK = 2**14
 
-# The check is Lobatto's rule, whose outer nodes see what hides at a panel's ends. They lie just inside,
-# since the density may jump there.
-_ROOT = math.sqrt(7)
-_CHECK_OFFSETS = [1 - 1e-10, math.sqrt((7 + 2 * _ROOT) / 21), math.sqrt((7 - 2 * _ROOT) / 21)]
-_CHECK_NODES = [(1 + sign * offset) / 2 for sign in (-1, 1) for offset in _CHECK_OFFSETS]
-_CHECK_WEIGHTS = [1 / 30, (14 - _ROOT) / 60, (14 + _ROOT) / 60] * 2
+# The check is Lobatto's rule of 7 nodes, which sees what hides at a panel's ends; its outer nodes lie just
+# inside, since the density may jump there. No partial sum of its weights is near one of Gauss's rule of 10,
+# so the two disagree about a jump wherever it is.
+_ROOT = math.sqrt(15)
+_OFFSETS = [1 - 1e-10, math.sqrt((15 + 2 * _ROOT) / 33), math.sqrt((15 - 2 * _ROOT) / 33)]
+_CHECK_NODES = [0.5] + [(1 + sign * offset) / 2 for sign in (-1, 1) for offset in _OFFSETS]
+_CHECK_WEIGHTS = [128 / 525] + [1 / 42, (124 - 7 * _ROOT) / 700, (124 + 7 * _ROOT) / 700] * 2
 
 
 def integrate(terms: Callable[[Tensor, Tensor], Tensor], edges: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ def integrate(terms: Callable[[Tensor, Tensor], Tensor], edges: Tensor) -> Tenso
         return terms(start + nodes * (end - start), (end - start).log() + weights.log()).sum(1).movedim(0, 1)
 
     def rule(start: Tensor, end: Tensor) -> Tensor:
-        return weighted_sum(start, end, *gauss_legendre(8, start))
+        return weighted_sum(start, end, *gauss_legendre(10, start))
 
     @torch.no_grad()
     def error_of(values: Tensor, start: Tensor, end: Tensor) -> Tensor:

@@ -306,7 +306,16 @@ class TransformationDistribution(TorchDistribution):
         y = self.basis.inverse(self._theta, (z - self._shift) / self._scale)
         if self._is_truncated or self._floor is not None:
             y = y.clamp(*(end.to(y.dtype) for end in self._range()))
+        if self._is_truncated and numerics.possibly(log_kept == -math.inf):
+            for collapsed, end in zip(self._collapsed(), self._range(), strict=True):
+                y = torch.where(collapsed, end, y)
         return y
+
+    def _collapsed(self) -> tuple[Tensor, Tensor]:
+        """Where the lower or upper bound is so far out that even log P overflows: all lies at that bound."""
+        lower, upper = self._bounds()
+        infinity = lower.new_tensor(math.inf)
+        return self._log_mass(lower, infinity) == -math.inf, self._log_mass(-infinity, upper) == -math.inf
 
     def _log_side(self, value: Tensor, below: bool) -> Tensor:
         infinity = value.new_tensor(math.inf)
@@ -329,6 +338,11 @@ class TransformationDistribution(TorchDistribution):
             sides = self._log_mass(low, lower), self._log_mass(upper, high)
             below, above = ((side - log_kept).masked_fill(~cancels, -math.inf).exp() for side in sides)
             result = torch.where(cancels, torch.log1p(-(below + above).clamp(max=0.75)), result)
+        if numerics.possibly(log_kept == -math.inf):
+            at_low, at_high = self._collapsed()
+            covers = (at_low & (lower == low)) | (at_high & (upper == high))
+            is_filled = upper.floor() > lower.floor() if self.basis._is_discrete else upper > lower
+            result = result.masked_fill(covers & is_filled, 0.0)
         return self._full(result)
 
     def _log_mass(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:

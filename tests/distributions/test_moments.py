@@ -99,10 +99,10 @@ def test_a_custom_basis_with_a_kink():
         def evaluate(self, y):
             return torch.stack([torch.ones_like(y), y, (y - 0.3).relu()], -1)
 
-    law = pt.TransformationDistribution(Kinked(), double([0, 1, 2]), double([0, -0.7]), latent="normal")
-    for shift, mean in zip([0, -0.7], law.mean, strict=True):
-        excess = stats.norm.pdf(0.3 + shift) - (0.3 + shift) * stats.norm.sf(0.3 + shift)
-        assert_close(mean, -shift - 2 / 3 * excess, rtol=1e-7)
+    shift = np.linspace(-3, 2, 100)
+    law = pt.TransformationDistribution(Kinked(), double([0, 1, 2]), shift, latent="normal")
+    excess = stats.norm.pdf(0.3 + shift) - (0.3 + shift) * stats.norm.sf(0.3 + shift)
+    assert_close(law.mean, -shift - 2 / 3 * excess, rtol=1e-7)
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(-1, 2), (3, math.inf), (-math.inf, -8)])

@@ -64,6 +64,14 @@ def test_late_entry(latent, entry):
     assert_close(law.censored(right=True).log_prob(times), expected, atol=TINY)
 
 
+def test_truncation_beyond_the_range_of_float32():
+    for dtype in torch.float32, torch.float64:
+        late = standard("min_extreme", dtype).truncated(lower=100.0)
+        early = standard("max_extreme", dtype).truncated(upper=-100.0)
+        assert late.cdf([99, 100, 101]).tolist() == early.cdf([-102, -101, -100]).tolist() == [0, 0, 1]
+        assert_close(torch.stack([late.icdf(0.3), early.icdf(0.3)]), [100, -100])
+
+
 @every_latent
 @pytest.mark.parametrize("entry", [-3.0, 0.3, 3.0])
 def test_censoring_just_after_entry(latent, entry):
