@@ -62,9 +62,7 @@ class Basis:
         lost = torch.logical_or(*self._outside(y))
         root, z = y.masked_fill(lost, 1.0), z.masked_fill(lost, 0.0)
         slope = self._value_and_slope(theta.detach(), root)[1]
-        root = numerics.implicit(
-            root, lambda y: self._value(theta, y) - z, slope.masked_fill(slope <= 0, math.inf)
-        )
+        root = numerics.implicit(root, lambda y: self._value(theta, y) - z, slope.masked_fill(slope <= 0, math.inf))
         return torch.where(lost, y, root)
 
     @property

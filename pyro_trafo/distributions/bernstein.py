@@ -29,9 +29,7 @@ class BernsteinBasis(OrderedBasis):
     #: What is added to y before its logarithm is taken.
     _log_offset = 0.0
 
-    def __init__(
-        self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = False
-    ) -> None:
+    def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = False) -> None:
         self.order = check_order(order)
         self.size = self.order + 1
         self.log_first = bool(log_first)
@@ -56,9 +54,7 @@ class BernsteinBasis(OrderedBasis):
     @property
     def _knots(self) -> tuple[float, ...]:  # type: ignore[override]
         panels = max(4, self.order)
-        return tuple(
-            self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64, device="cpu")).tolist()
-        )
+        return tuple(self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64, device="cpu")).tolist())
 
     def evaluate(self, y: Tensor) -> Tensor:
         t = self._to_unit(as_float(y))
@@ -155,9 +151,7 @@ def _table(t: Tensor, degree: int) -> Tensor:
         rising.append(rising[-1] * t)
         falling.append(falling[-1] * rest)
     binomials = t.new_tensor([float(math.comb(degree, k)) for k in range(degree + 1)])
-    return (
-        torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
-    )
+    return torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
 
 
 def _dot(table: Tensor, coefficients: Tensor) -> Tensor:

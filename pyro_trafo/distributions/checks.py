@@ -27,9 +27,7 @@ def as_tensor(value: object, like: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         value = value.to_numpy() if hasattr(value, "to_numpy") else value
         # Torch refuses the negative strides of a reversed array.
-        return like.new_tensor(
-            value.copy() if hasattr(value, "strides") and hasattr(value, "copy") else value
-        )
+        return like.new_tensor(value.copy() if hasattr(value, "strides") and hasattr(value, "copy") else value)
     return value.to(torch.promote_types(value.dtype, like.dtype) if value.is_floating_point() else like.dtype)
 
 

@@ -84,9 +84,7 @@ class Box(MappedConstraint):
     Away from a bound the map is `origin + unit * raw`; within about `unit` of it, it turns exponential.
     """
 
-    def __init__(
-        self, lower: Tensor, upper: Tensor, unit: Tensor | float = 1.0, origin: Tensor | float = 0.0
-    ) -> None:
+    def __init__(self, lower: Tensor, upper: Tensor, unit: Tensor | float = 1.0, origin: Tensor | float = 0.0) -> None:
         self.lower_bound, self.upper_bound = torch.broadcast_tensors(lower, upper)
         has_lower, has_upper = self.lower_bound > -math.inf, self.upper_bound < math.inf
         self._free, self._two_sided = ~(has_lower | has_upper), has_lower & has_upper

@@ -76,9 +76,7 @@ class CountBasis(OrderedBasis):
 
     domain = constraints.nonnegative_integer
 
-    def __init__(
-        self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True
-    ) -> None:
+    def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
         self._curve = _CountCurve(order, support, log_first)
         self.order, self.support, self.log_first = self._curve.order, self._curve.support, bool(log_first)
         self.size = self._curve.size

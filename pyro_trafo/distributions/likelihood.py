@@ -36,9 +36,7 @@ def classify(basis: Basis, lower: Tensor, upper: Tensor, exact: Tensor | None = 
         lower, upper = lower.floor(), upper.floor()
     open_below, lower_too_high = basis._outside(lower)
     upper_too_low, open_above = basis._outside(upper)
-    kind = torch.where(
-        open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL)
-    )
+    kind = torch.where(open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL))
     kind = kind.masked_fill(upper <= lower, IMPOSSIBLE)
     if exact is not None:
         kind = kind.masked_fill(exact, EXACT)

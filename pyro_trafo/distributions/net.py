@@ -59,9 +59,7 @@ class TransformationNet(PyroModule):
         """The distribution for the inputs, which every part receives."""
         raw = self.baseline if self.interacting is None else self.interacting(*inputs, **named_inputs)
         if raw.shape[-1:] != (self.basis.size,):
-            raise DataError(
-                f"interacting must output shape (..., {self.basis.size}), not {tuple(raw.shape)}."
-            )
+            raise DataError(f"interacting must output shape (..., {self.basis.size}), not {tuple(raw.shape)}.")
         shift: Tensor | float = 0.0
         scale: Tensor | float = 1.0
         if self.shifting is not None:

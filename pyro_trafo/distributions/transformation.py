@@ -60,9 +60,7 @@ class TransformationDistribution(TorchDistribution):
         check_basis(basis)
         theta = as_float(theta)
         if theta.shape[-1:] != (basis.size,):
-            raise DataError(
-                f"theta must have shape (..., {basis.size}) for {basis!r}, not {tuple(theta.shape)}."
-            )
+            raise DataError(f"theta must have shape (..., {basis.size}) for {basis!r}, not {tuple(theta.shape)}.")
         self.basis, self.latent = basis, as_latent(latent)
         # Parameters stay unexpanded, so that work on a shared theta is done once.
         self._shift, self._scale = as_tensor(shift, theta), as_tensor(scale, theta)
@@ -118,11 +116,7 @@ class TransformationDistribution(TorchDistribution):
         return new
 
     def censored(
-        self,
-        *,
-        right: Tensor | bool | None = None,
-        left: Tensor | bool | None = None,
-        upper: Values | None = None,
+        self, *, right: Tensor | bool | None = None, left: Tensor | bool | None = None, upper: Values | None = None
     ) -> "TransformationDistribution":
         """The same law, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
 
@@ -148,9 +142,7 @@ class TransformationDistribution(TorchDistribution):
             self._require(~both, both, "no value can be both left- and right-censored")
         return new
 
-    def truncated(
-        self, *, lower: Values | None = None, upper: Values | None = None
-    ) -> "TransformationDistribution":
+    def truncated(self, *, lower: Values | None = None, upper: Values | None = None) -> "TransformationDistribution":
         """The law of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
         changes: dict[str, Tensor] = {}
         for name, bound, earlier, tighter in (
@@ -361,10 +353,7 @@ class TransformationDistribution(TorchDistribution):
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         infinity = self._theta.new_tensor(math.inf)
-        return (
-            -infinity if self._lower is None else self._lower,
-            infinity if self._upper is None else self._upper,
-        )
+        return (-infinity if self._lower is None else self._lower, infinity if self._upper is None else self._upper)
 
     def _range(self) -> tuple[Tensor, Tensor]:
         """The lowest and the highest response."""

@@ -13,16 +13,8 @@ LAWS = {
         lambda z: 1 / (1 + mp.exp(-z)),
         lambda z: 1 / (1 + mp.exp(z)),
     ),
-    "min_extreme": (
-        lambda z: mp.exp(z - mp.exp(z)),
-        lambda z: -mp.expm1(-mp.exp(z)),
-        lambda z: mp.exp(-mp.exp(z)),
-    ),
-    "max_extreme": (
-        lambda z: mp.exp(-z - mp.exp(-z)),
-        lambda z: mp.exp(-mp.exp(-z)),
-        lambda z: -mp.expm1(-mp.exp(-z)),
-    ),
+    "min_extreme": (lambda z: mp.exp(z - mp.exp(z)), lambda z: -mp.expm1(-mp.exp(z)), lambda z: mp.exp(-mp.exp(z))),
+    "max_extreme": (lambda z: mp.exp(-z - mp.exp(-z)), lambda z: mp.exp(-mp.exp(-z)), lambda z: -mp.expm1(-mp.exp(-z))),
 }
 
 

@@ -12,15 +12,7 @@ from torch.distributions import biject_to, constraints
 import pyro_trafo as pt
 from pyro_trafo.distributions.constraints import Box
 from tests.distributions import reference
-from tests.distributions.cases import (
-    BASES,
-    CONTINUOUS,
-    Cubic,
-    LogPlusLinear,
-    assert_close,
-    double,
-    random_law,
-)
+from tests.distributions.cases import BASES, CONTINUOUS, Cubic, LogPlusLinear, assert_close, double, random_law
 from tests.distributions.reference import mp
 
 
@@ -91,9 +83,7 @@ def test_generic_derivative():
 
 def test_generic_inverse():
     theta, z = double([0.5, 0.1, 2.0]), [-1e12, -3.0, 0.6, 40.0, 1e12]
-    roots = [
-        optimize.brentq(lambda y, z: 0.5 + 0.1 * y + 2 * y**3 - z, -1e5, 1e5, (one,), 1e-15) for one in z
-    ]
+    roots = [optimize.brentq(lambda y, z: 0.5 + 0.1 * y + 2 * y**3 - z, -1e5, 1e5, (one,), 1e-15) for one in z]
     assert_close(Cubic().inverse(theta, double(z)), roots, rtol=1e-13)
     assert_close(Cubic().inverse(theta.float(), torch.tensor(z)), roots, rtol=1e-6)
 
@@ -104,9 +94,7 @@ def test_generic_inverse_finds_tiny_roots():
 
 def test_inverse_promotes_mixed_precision():
     law = random_law("bernstein")
-    assert_close(
-        law.basis.inverse(law.theta, torch.tensor([0.5])), law.basis.inverse(law.theta, double([0.5]))
-    )
+    assert_close(law.basis.inverse(law.theta, torch.tensor([0.5])), law.basis.inverse(law.theta, double([0.5])))
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)

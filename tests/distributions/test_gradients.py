@@ -34,9 +34,7 @@ def test_log_prob_of_every_kind(name, latent):
     lower, upper = double([1, -math.inf, 2, 1, 3, 2]), double([1, 2, math.inf, 3, 3, 2 + 1e-9])
     upper = upper if name in CONTINUOUS else upper.floor()
     entry = double([0, 0, 1, -math.inf, 1, 0])
-    check(
-        lambda x: law_of(name, latent, x).truncated(lower=entry).log_prob_interval(lower, upper), start(name)
-    )
+    check(lambda x: law_of(name, latent, x).truncated(lower=entry).log_prob_interval(lower, upper), start(name))
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)

@@ -8,16 +8,7 @@ import torch
 from scipy import integrate, special, stats
 
 import pyro_trafo as pt
-from tests.distributions.cases import (
-    BASES,
-    CONTINUOUS,
-    LATENTS,
-    Cubic,
-    assert_close,
-    double,
-    random_law,
-    standard,
-)
+from tests.distributions.cases import BASES, CONTINUOUS, LATENTS, Cubic, assert_close, double, random_law, standard
 
 
 def log_linear(latent, slope):
@@ -45,8 +36,7 @@ def by_quadrature(law, edges):
 
 
 @pytest.mark.parametrize(
-    ("latent", "family"),
-    list(zip(LATENTS, [stats.norm, stats.logistic, stats.gumbel_l, stats.gumbel_r], strict=True)),
+    ("latent", "family"), list(zip(LATENTS, [stats.norm, stats.logistic, stats.gumbel_l, stats.gumbel_r], strict=True))
 )
 def test_location_scale_families(latent, family):
     for basis, theta in (pt.LinearBasis(), [-1, 2]), (pt.BernsteinBasis(2, (0, 1)), [-1, 0, 1]):
@@ -107,9 +97,7 @@ def test_a_custom_basis_with_a_kink():
 
 @pytest.mark.parametrize(("lower", "upper"), [(-1, 2), (3, math.inf), (-math.inf, -8)])
 def test_truncated_normal(lower, upper):
-    assert_moments(
-        standard("normal").truncated(lower=lower, upper=upper), stats.truncnorm(lower, upper).stats()
-    )
+    assert_moments(standard("normal").truncated(lower=lower, upper=upper), stats.truncnorm(lower, upper).stats())
 
 
 @pytest.mark.parametrize("shift", [-3.0, 0.0, 4.0])
@@ -142,9 +130,7 @@ def test_ordinal_levels():
 @pytest.mark.parametrize("bounds", [{}, {"lower": 2, "upper": 2000}])
 def test_counts(top, log_first, bounds):
     basis = pt.CountBasis(3, (0, top), log_first)
-    law = pt.TransformationDistribution(basis, double([-3, -2.5, -2, 1]), latent="min_extreme").truncated(
-        **bounds
-    )
+    law = pt.TransformationDistribution(basis, double([-3, -2.5, -2, 1]), latent="min_extreme").truncated(**bounds)
     assert_moments(law, by_summing(law, 20 * top), rtol=1e-7)
 
 

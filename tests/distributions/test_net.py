@@ -23,9 +23,7 @@ Y = 2 * X[:, 0] + 1 + 0.5 * torch.sin(torch.arange(40.0) * 2.4)
 
 
 def linear_net(**options):
-    return pt.TransformationNet(
-        pt.LinearBasis(), shifting=nn.Linear(1, 1, bias=False), latent="normal", **options
-    )
+    return pt.TransformationNet(pt.LinearBasis(), shifting=nn.Linear(1, 1, bias=False), latent="normal", **options)
 
 
 def bayesian_net(**options):
@@ -160,13 +158,7 @@ def test_a_copy_warns_that_its_sample_sites_are_new():
 
 @pytest.mark.parametrize(
     ("inputs", "outputs", "batch"),
-    [
-        ((5, 3), (5, 1), (5,)),
-        ((5, 3), (5,), (5,)),
-        ((3,), (1,), ()),
-        ((5, 3), (7, 5), (7, 5)),
-        ((1, 3), (1,), (1,)),
-    ],
+    [((5, 3), (5, 1), (5,)), ((5, 3), (5,), (5,)), ((3,), (1,), ()), ((5, 3), (7, 5), (7, 5)), ((1, 3), (1,), (1,))],
 )
 def test_output_shapes(inputs, outputs, batch):
     net = pt.TransformationNet(pt.LinearBasis(), shifting=lambda x: torch.zeros(outputs))

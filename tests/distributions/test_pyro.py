@@ -9,16 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import (
-    MCMC,
-    NUTS,
-    SVI,
-    JitTrace_ELBO,
-    Predictive,
-    Trace_ELBO,
-    TraceEnum_ELBO,
-    config_enumerate,
-)
+from pyro.infer import MCMC, NUTS, SVI, JitTrace_ELBO, Predictive, Trace_ELBO, TraceEnum_ELBO, config_enumerate
 from pyro.infer.autoguide import AutoDelta, AutoNormal
 from scipy import stats
 
@@ -78,10 +69,7 @@ def test_nested_and_subsampled_plates():
     base = random_law("log_bernstein")
 
     def model():
-        with (
-            pyro.plate("inner", 6, subsample_size=3, dim=-1),
-            pyro.plate("outer", 4, subsample_size=2, dim=-2),
-        ):
+        with pyro.plate("inner", 6, subsample_size=3, dim=-1), pyro.plate("outer", 4, subsample_size=2, dim=-2):
             law = base.censored(right=pyro.subsample(right, event_dim=0))
             pyro.sample("y", law, obs=pyro.subsample(y, event_dim=0))
             assert pyro.sample("new", base.mask(False)).shape == (2, 3)
@@ -105,9 +93,7 @@ def test_auto_normal_with_vectorised_particles():
 
 
 def test_nuts():
-    mcmc = MCMC(
-        NUTS(survival_model, max_tree_depth=3), num_samples=150, warmup_steps=40, disable_progbar=True
-    )
+    mcmc = MCMC(NUTS(survival_model, max_tree_depth=3), num_samples=150, warmup_steps=40, disable_progbar=True)
     mcmc.run()
     draws = mcmc.get_samples()["rate"]
     assert_close(draws.mean(), POSTERIOR.mean(), rtol=0.1)
@@ -169,19 +155,11 @@ def test_as_a_guide_it_learns_a_skewed_law():
         theta = pyro.param("theta", basis.constrain(torch.zeros(6)), constraint=basis.constraint)
         return pt.TransformationDistribution(basis, theta, latent="normal")
 
-    train(
-        lambda: pyro.sample("z", dist.Gamma(2.0, 1.0)),
-        lambda: pyro.sample("z", law()),
-        100,
-        0.3,
-        particles(300),
-    )
+    train(lambda: pyro.sample("z", dist.Gamma(2.0, 1.0)), lambda: pyro.sample("z", law()), 100, 0.3, particles(300))
     assert_close(law().icdf([0.1, 0.5, 0.9]), target.ppf([0.1, 0.5, 0.9]), rtol=0.08)
 
 
-@pytest.mark.filterwarnings(
-    "ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore::FutureWarning"
-)
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("name", ["log_bernstein", "cubic"])
 def test_a_jit_trace_holds_for_other_values(name):
     def outputs(raw, lower, upper, p):
@@ -189,9 +167,7 @@ def test_a_jit_trace_holds_for_other_values(name):
         return torch.cat([law.log_prob_interval(lower, upper), law.icdf(p)])
 
     size = BASES[name].size
-    traced = torch.jit.trace(
-        outputs, (torch.zeros(size), *torch.ones(2, 3), torch.full((3,), 0.5)), check_trace=False
-    )
+    traced = torch.jit.trace(outputs, (torch.zeros(size), *torch.ones(2, 3), torch.full((3,), 0.5)), check_trace=False)
     other = 3 * torch.randn(size), double([1, 2, 3]), double([2, 2, math.inf]), double([0.01, 0.4, 0.9])
     assert_close(traced(*other), outputs(*other))
 

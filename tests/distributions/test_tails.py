@@ -43,14 +43,10 @@ def test_narrow_intervals_of_a_polynomial(latent, log_first, support):
     span, warp = support[1] - support[0], mp.log if log_first else mp.mpf
     lower = support[0] + span * double([-0.1, 0.0, 0.13, 0.5, 0.77, 1.0, 1.2])
     upper = torch.maximum(lower + 1e-10 * span, lower.nextafter(2 * lower))
-    low, high = (
-        [reference.bernstein(theta, support, y, warp) for y in end.tolist()] for end in (lower, upper)
-    )
+    low, high = ([reference.bernstein(theta, support, y, warp) for y in end.tolist()] for end in (lower, upper))
     for shift in -35, 0, 35:
         law = pt.TransformationDistribution(basis, theta, shift, latent=latent)
-        expected = [
-            reference.log_interval(latent, a + shift, b + shift) for a, b in zip(low, high, strict=True)
-        ]
+        expected = [reference.log_interval(latent, a + shift, b + shift) for a, b in zip(low, high, strict=True)]
         assert_close(law.log_prob_interval(lower, upper), expected)
 
 
@@ -125,10 +121,7 @@ def test_values_and_gradients_in_both_precisions(latent, dtype, rtol, ends):
 @pytest.mark.parametrize("name", BASES)
 def test_open_ends_and_unused_branches_keep_gradients_finite(latent, name):
     basis, inf = BASES[name], math.inf
-    raw, shift = (
-        torch.zeros(basis.size, requires_grad=True),
-        torch.tensor([[-30.0], [0], [30]]).requires_grad_(),
-    )
+    raw, shift = (torch.zeros(basis.size, requires_grad=True), torch.tensor([[-30.0], [0], [30]]).requires_grad_())
     lower = torch.tensor([-inf, -inf, 2, 0, 1, 1, 1], requires_grad=True)
     upper = torch.tensor([inf, 2, inf, inf, 1, 2, 3e38], requires_grad=True)
     entry = torch.tensor([-inf, 0, 1, -inf, 0, -inf, 0], requires_grad=True)
@@ -144,9 +137,7 @@ def test_open_ends_and_unused_branches_keep_gradients_finite(latent, name):
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -1e30, 1e30])
 def test_a_masked_value_leaves_the_gradient_alone(latent, name, bad):
     raw = torch.zeros(BASES[name].size, requires_grad=True)
-    law = pt.TransformationDistribution(
-        BASES[name], BASES[name].constrain(raw), 0.3, 1, latent, validate_args=False
-    )
+    law = pt.TransformationDistribution(BASES[name], BASES[name].constrain(raw), 0.3, 1, latent, validate_args=False)
     masked = law.mask(torch.tensor([True, False])).log_prob(torch.tensor([2.0, bad])).sum()
     expected = torch.autograd.grad(law.log_prob(2.0), raw, retain_graph=True)[0]
     assert_close(torch.autograd.grad(masked, raw)[0], expected, rtol=1e-5, atol=1e-6)
@@ -163,10 +154,7 @@ def test_float32_gradient_at_tiny_and_huge_responses(name):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_counts_beyond_the_integers_of_float32(dtype):
-    counts, theta = (
-        [10**5, 2**24 - 1, 2**24, 2**24 + 2, 2**24 + 4, 10**9],
-        torch.tensor([-3.0, 0, 1, 3], dtype=dtype),
-    )
+    counts, theta = ([10**5, 2**24 - 1, 2**24, 2**24 + 2, 2**24 + 4, 10**9], torch.tensor([-3.0, 0, 1, 3], dtype=dtype))
     law = pt.TransformationDistribution(pt.CountBasis(3, (0, 1e8)), theta)
     ends = [[reference.bernstein(theta, (0, 1e8), y, mp.log1p) for y in (n - 1, n)] for n in counts]
     expected = [reference.log_interval("logistic", *pair) for pair in ends]

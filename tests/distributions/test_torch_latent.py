@@ -34,9 +34,7 @@ def test_tails(name):
 @pytest.mark.parametrize(("name", "twin"), [("normal", "normal"), ("gumbel", "max_extreme")])
 def test_equals_the_built_in_law(name, twin):
     built_in = random_law("log_bernstein", twin)
-    own = pt.TransformationDistribution(
-        built_in.basis, built_in.theta, built_in.shift, built_in.scale, LAWS[name][0]
-    )
+    own = pt.TransformationDistribution(built_in.basis, built_in.theta, built_in.shift, built_in.scale, LAWS[name][0])
     y = double([0.05, 1.0, 3.0, 30.0])
     for method in (
         lambda law: law.truncated(lower=0.01).censored(right=[0, 1, 0, 1]).log_prob(y),
@@ -77,9 +75,7 @@ def test_float32(name):
 def test_moments():
     law = standard(LAWS["laplace"][0], shift=-3.0)
     assert_close(torch.stack([law.mean, law.variance]), [3, 2])
-    lognormal = pt.TransformationDistribution(
-        pt.LogLinearBasis(), double([0, 1 / 3]), latent=LAWS["normal"][0]
-    )
+    lognormal = pt.TransformationDistribution(pt.LogLinearBasis(), double([0, 1 / 3]), latent=LAWS["normal"][0])
     assert_close(lognormal.variance, math.expm1(9) * math.exp(9))
     cauchy = standard(LAWS["cauchy"][0])
     assert cauchy.mean.isnan()

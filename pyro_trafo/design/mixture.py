@@ -1,0 +1,73 @@
+"""A weighted mixture of transformation distributions, with the methods that predictions need."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..distributions import TransformationDistribution
+
+
+class Mixture:
+    """`components` has batch shape `(K, n)`; arguments broadcast against `(n,)`."""
+
+    def __init__(self, components: TransformationDistribution, weights: Tensor) -> None:
+        self.components, self.weights = components, weights[:, None]
+        self.basis, self.latent = components.basis, components.latent
+
+    def _mixed(self, method: str, *values: Tensor) -> Tensor:
+        each = getattr(self.components, method)(*(value.unsqueeze(-2) for value in torch.atleast_1d(values)))
+        return (each + self.weights.log()).logsumexp(-2)
+
+    def log_prob_interval(self, lower: Tensor, upper: Tensor) -> Tensor:
+        return self._mixed("log_prob_interval", lower, upper)
+
+    def log_cdf(self, value: Tensor) -> Tensor:
+        return self._mixed("log_cdf", value).clamp(max=0)
+
+    def log_survival(self, value: Tensor) -> Tensor:
+        return self._mixed("log_survival", value).clamp(max=0)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return self.log_cdf(value).exp()
+
+    def cumulative_hazard(self, value: Tensor) -> Tensor:
+        return -self.log_survival(value)
+
+    def hazard(self, value: Tensor) -> Tensor:
+        log_density = self.log_prob_interval(value, value)
+        at_risk = self.log_survival(value - 1 if self.basis._is_discrete else value)
+        return (log_density - at_risk.masked_fill(log_density == -math.inf, 0.0)).exp()
+
+    def transform(self, value: Tensor) -> Tensor:
+        """The h with `F(h) == cdf`."""
+        below, above = self.log_cdf(value), self.log_survival(value)
+        z = self.latent.quantile(below.clamp(min=-1e300), above.clamp(min=-1e300))
+        return z.masked_fill(below == -math.inf, -math.inf).masked_fill(above == -math.inf, math.inf)
+
+    def icdf(self, p: Tensor) -> Tensor:
+        """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
+        each = self.components.icdf(torch.atleast_1d(p).unsqueeze(-2))
+        lowest, highest = each.amin(-2), each.amax(-2)
+        lower, upper = ((lowest - float(self.basis._is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300))
+        for _ in range(120):
+            far_apart = (lower > 0) & (upper > 4 * lower)
+            middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)
+            middle = middle.floor() if self.basis._is_discrete else middle
+            if not (is_open := (middle > lower) & (middle < upper)).any():
+                break
+            reached = torch.where(
+                p > 0.5, self.log_survival(middle) <= torch.log1p(-p), self.log_cdf(middle) >= p.log()
+            )
+            lower, upper = (
+                torch.where(is_open & ~reached, middle, lower),
+                torch.where(is_open & reached, middle, upper),
+            )
+        return torch.where((lowest == highest) | (upper == 1e300), highest, upper)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.components.mean.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
+
+
+Law = TransformationDistribution | Mixture

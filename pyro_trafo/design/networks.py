@@ -1,0 +1,116 @@
+"""Running a model's networks, and putting their outputs into the design."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..errors import DataError, FormulaError
+from .rows import DatasetRows, Design
+from .structure import NetworkSlot, Structure
+
+Modules = Mapping[str, torch.nn.Module]
+
+#: Networks are scored on this many rows at a time, or on fewer if a row is large.
+_SCORING_ROWS, _SCORING_NUMBERS = 8192, 2**17
+
+
+def output_size(structure: Structure, slot: NetworkSlot) -> int:
+    return structure.basis.size if slot.part == "interacting" else 1
+
+
+def parameter_like(module: torch.nn.Module) -> Tensor:
+    """A tensor with the dtype and device that the module's inputs need."""
+    tensors = [*module.parameters(), *module.buffers()]
+    return next((t for t in tensors if t.is_floating_point()), torch.empty(0, dtype=torch.float32))
+
+
+def as_argument(argument: Any, like: Tensor) -> Tensor:
+    """Floats and bytes take the module's dtype; other integers are indices."""
+    argument = argument.load() if isinstance(argument, DatasetRows) else argument
+    is_number = argument.is_floating_point() or argument.dtype in (torch.uint8, torch.bool)
+    return argument.to(like.device, like.dtype if is_number else torch.long)
+
+
+def run(module: torch.nn.Module, arguments: list[Any], like: Tensor) -> Tensor:
+    """The module's output `(n, outputs)` in float64."""
+    output = module(*(as_argument(argument, like) for argument in arguments))
+    return output.reshape(len(output), -1).double()
+
+
+@contextlib.contextmanager
+def evaluating(modules: Modules) -> Iterator[None]:
+    """Dropout off and batch statistics frozen, with every submodule's mode restored afterwards."""
+    modes = [(part, part.training) for module in modules.values() for part in module.modules()]
+    try:
+        for module in modules.values():
+            module.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
+def scored_outputs(structure: Structure, modules: Modules, design: Design) -> list[Tensor]:
+    """The output of each network term in evaluation mode, on the design's device."""
+    outputs = []
+    with evaluating(modules):
+        for slot, arguments in zip(structure.networks, design.arguments, strict=True):
+            module, like = modules[slot.module], parameter_like(modules[slot.module])
+            numbers = sum(as_argument(argument[:1], like).numel() for argument in arguments)
+            step = max(16, min(_SCORING_ROWS, _SCORING_NUMBERS // numbers))
+            batches = ([a[start : start + step] for a in arguments] for start in range(0, len(design), step))
+            outputs.append(torch.cat([run(module, batch, like) for batch in batches]).to(design.shift.dense.device))
+    return outputs
+
+
+def with_outputs(structure: Structure, design: Design, outputs: list[Tensor], vector: Tensor) -> Design:
+    """The design with each network's output as an offset, or as a change to the baseline."""
+    if not outputs:
+        return design
+    shift, scaling, raw = design.shift, design.scaling, None
+    for slot, output in zip(structure.networks, outputs, strict=True):
+        if slot.part == "interacting":
+            raw = output if raw is None else raw + output
+        elif slot.part == "shifting":
+            shift = shift.plus(output.squeeze(1))
+        elif scaling is not None:
+            scaling = scaling.plus(output.squeeze(1))
+    gain = lift = None
+    if raw is not None and structure.coordinates.is_raw:
+        baselines, constrain = structure.baselines(vector), structure.basis.constrain
+        change = constrain(baselines + raw[:, None, :]) - constrain(baselines)
+        lift = change[:, 0] if design.mixture is None else (design.mixture[..., None] * change).sum(1)
+    elif raw is not None:
+        # The first output moves the baseline, and the others multiply its increments.
+        gain = pad(raw[:, 1:].clamp(-30, 30), (1, 0)).exp()
+        lift = pad(raw[:, :1], (0, raw.shape[1] - 1))
+    return Design(shift, scaling, design.mixture, design.lags, design.lag_offset, [], gain, lift)
+
+
+def check_outputs(structure: Structure, modules: Modules, design: Design) -> None:
+    """Try each network on a few rows, so that a wrong shape is named before training starts."""
+    for slot, arguments in zip(structure.networks, design.arguments, strict=True):
+        module, size = modules[slot.module], output_size(structure, slot)
+        count = min(len(design), 7 if size == 5 else 5)
+        try:
+            inputs = [as_argument(argument[:count], parameter_like(module)) for argument in arguments]
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise DataError(f"The rows that {slot.label} reads must be arrays of one shape: {error}") from error
+        given = " and ".join(f"{tuple(one.shape)} ({str(one.dtype).removeprefix('torch.')})" for one in inputs)
+        try:
+            with evaluating(modules):
+                output = module(*inputs)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise FormulaError(f"The network of {slot.label} fails on input of shape {given}: {error}") from error
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        if found != (count, size) and not (size == 1 and found == (count,)):
+            wanted = f"{(count,)} or {(count, 1)}" if size == 1 else f"{(count, size)}"
+            raise FormulaError(
+                f"The network of {slot.label} must give shape {wanted} in the {slot.part} part, "
+                f"but it gave {found} for input of shape {given}."
+            )

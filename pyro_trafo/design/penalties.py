@@ -1,0 +1,81 @@
+"""Penalties on the coefficient vector. Each is minus the log of a prior density, up to a constant."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Quadratic:
+    """`sum_j weights[j] * b' matrices[j] b / 2` for the coefficients `b` in `where`."""
+
+    label: str
+    where: slice
+    #: Shape `(m, k, k)`; None stands for one identity matrix.
+    matrices: Tensor | None
+    #: The weight for each unit of case weight, if the user fixed it.
+    rate: float | None = None
+    df: float | None = None
+
+    @property
+    def count(self) -> int:
+        return 1 if self.matrices is None else len(self.matrices)
+
+    def matrix(self, weights: Tensor) -> Tensor:
+        """The weighted sum of the matrices, or its diagonal for the identity."""
+        if self.matrices is None:
+            return weights.expand(self.where.stop - self.where.start)
+        return torch.tensordot(weights, self.matrices.to(weights.device), 1)
+
+    def times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        matrix = self.matrix(weights)
+        return vector[..., self.where] * matrix if self.matrices is None else vector[..., self.where] @ matrix
+
+
+@dataclass
+class Sparse:
+    """For each unit of case weight: the sum over groups of the length of `rates * b`."""
+
+    index: Tensor
+    group: Tensor
+    rates: Tensor
+
+    def value(self, vector: Tensor) -> Tensor:
+        index, group, rates = (part.to(vector.device) for part in (self.index, self.group, self.rates))
+        squares = (vector.index_select(-1, index) * rates) ** 2
+        totals = squares.new_zeros(*squares.shape[:-1], int(self.group.max()) + 1).index_add(-1, group, squares)
+        return (totals.masked_fill(totals == 0, 1.0).sqrt() * (totals > 0)).sum(-1)
+
+
+@dataclass
+class Penalty:
+    """All penalties of a model, with their weights."""
+
+    quadratics: list[Quadratic]
+    weights: list[Tensor]
+    sparse: Sparse | None
+    total_weight: float
+
+    def __bool__(self) -> bool:
+        return bool(self.quadratics) or self.sparse is not None
+
+    def value(self, linear: Tensor) -> Tensor:
+        """The penalty at the linear coefficients `(..., p)`."""
+        total = self.sparse_value(linear)
+        for quadratic, weights in zip(self.quadratics, self.weights, strict=True):
+            pulled = quadratic.times(weights.to(linear.device), linear)
+            total = total + (pulled * linear[..., quadratic.where]).sum(-1) / 2
+        return total
+
+    def sparse_value(self, linear: Tensor) -> Tensor:
+        if self.sparse is None:
+            return linear.new_zeros(linear.shape[:-1])
+        return self.total_weight * self.sparse.value(linear)
+
+    def gradient(self, linear: Tensor) -> Tensor:
+        """The gradient of the quadratic penalties."""
+        gradient = torch.zeros_like(linear)
+        for quadratic, weights in zip(self.quadratics, self.weights, strict=True):
+            gradient[quadratic.where] += quadratic.times(weights, linear)
+        return gradient

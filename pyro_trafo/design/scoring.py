@@ -1,0 +1,77 @@
+"""How well a law fits observed rows: likelihood, residuals and the ranked probability score."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from ..distributions.numerics import along_first, gauss_legendre
+from .mixture import Law
+from .rows import Outcome
+from .structure import Predictors, Structure, as_observed
+
+#: A count's score is summed exactly over this many values on either side of the median.
+_COUNT_WINDOW = 1024
+
+
+def log_likelihoods(law: Law, outcome: Outcome) -> Tensor:
+    """Each row's log-likelihood, before weights."""
+    result = law.log_prob_interval(outcome.lower, outcome.upper)
+    if outcome.entry is None:
+        return result
+    result = law.log_prob_interval(outcome.lower.maximum(outcome.entry), outcome.upper)
+    return result - law.log_survival(outcome.entry).masked_fill(result == -math.inf, 0.0)
+
+
+@torch.enable_grad()
+def score_residuals(structure: Structure, predictors: Predictors, outcome: Outcome) -> Tensor:
+    """The derivative of each row's log-likelihood in its shift."""
+    shift = predictors.shift.detach().requires_grad_()
+    law = as_observed(structure.distribution(predictors._replace(shift=shift)), outcome)
+    return torch.autograd.grad(law.log_prob(outcome.lower).sum(), shift)[0]
+
+
+def probability_integral(law: Law, outcome: Outcome, uniform: Tensor) -> Tensor:
+    """The cdf at an exact value, and a uniform draw between its values at the ends of any other event."""
+    lower = torch.where((outcome.lower == outcome.upper) & law.basis._is_discrete, outcome.lower - 1, outcome.lower)
+    at_risk = 0.0
+    if outcome.entry is not None:
+        lower, at_risk = lower.maximum(outcome.entry), law.log_survival(outcome.entry)  # type: ignore[assignment]
+    low, high = (-torch.expm1(law.log_survival(end) - at_risk) for end in (lower, outcome.upper))
+    return low + uniform * (high - low)
+
+
+def ranked_probability_score(law: Law, y: Tensor) -> Tensor:
+    """The integral of `(cdf(t) - [y <= t]) ** 2`, which is a sum for a discrete response."""
+
+    def squared_error(t: Tensor) -> Tensor:
+        below = law.cdf(t)
+        return torch.where(t >= y, 1 - below, below) ** 2
+
+    if hasattr(law.basis, "n_levels"):
+        return squared_error(along_first(list(range(law.basis.size)), y)).sum(0)
+    tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
+    edges = law.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
+    median = edges[len(tails)]
+    knots = along_first(list(law.basis._knots), y).expand(-1, len(y))
+    edges, total = torch.cat([edges, knots, y[None]]).clamp(-1e300, 1e300), torch.zeros_like(y)
+    ranges = [edges]
+    if law.basis._is_discrete:
+        start = (median - _COUNT_WINDOW).clamp(min=0)
+        stop = torch.minimum(median + _COUNT_WINDOW, edges.amax(0) + 1)
+        for block in range(0, int((stop - start).nan_to_num(0.0).max()), 64):
+            counts = start + along_first(list(range(block, block + 64)), y)
+            total += (squared_error(counts) * (counts < stop)).sum(0)
+        ranges = [edges.minimum(start), edges.maximum(stop)]
+    nodes, weights = gauss_legendre(8, y)
+    for own in ranges:
+        own = own.sort(0).values
+        for lower, upper in itertools.pairwise(own):
+            if (upper > lower).any():
+                # Panels that span decades, as in a heavy tail, are integrated on the log scale.
+                is_wide = (lower > 0) & (upper > 3 * lower)
+                decades = (upper / lower).masked_fill(~is_wide, 1.0).log()
+                t = torch.where(is_wide, lower * (nodes * decades).exp(), lower + nodes * (upper - lower))
+                total += (weights * squared_error(t) * torch.where(is_wide, t * decades, upper - lower)).sum(0)
+    return total

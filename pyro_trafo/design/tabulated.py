@@ -1,0 +1,112 @@
+"""Responses with their basis evaluated once, so that each step of training is only linear algebra."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..distributions import TransformationDistribution, likelihood, numerics
+from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
+from .coordinates import Coordinates
+from .rows import Design, Outcome, PerRow
+from .structure import Predictors, Structure
+
+
+@dataclass
+class Tabulated(PerRow):
+    """The arguments of `likelihood.log_contribution`, as linear functions of the baseline's coordinates."""
+
+    kind: Tensor
+    kinds: tuple[int, ...]
+    position: Tensor
+    width: Tensor
+    #: The basis at the time of entry, and which rows entered late.
+    entry: Tensor | None
+    is_late: Tensor | None
+
+
+@dataclass
+class Sample(PerRow):
+    """Rows to train on."""
+
+    design: Design
+    outcome: Outcome
+    table: Tabulated
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+
+def events_of(basis: Any, outcome: Outcome) -> likelihood.Events:
+    return likelihood.classify(basis, outcome.lower, outcome.upper, outcome.lower == outcome.upper)
+
+
+def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Events) -> Tabulated:
+    basis, (kind, position, top) = coordinates.basis, events
+    kinds = likelihood.kinds_in(kind)
+    at_position = basis.evaluate(position)
+    width = basis.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
+    if INTERVAL in kinds:
+        rise = basis.evaluate(top) - at_position
+        if not basis._is_discrete:
+            narrow = (kind == INTERVAL) & (rise.abs().amax(-1) < 1e-6 * at_position.abs().amax(-1))
+            start, length = position[narrow], (top - position)[narrow]
+            nodes, weights = numerics.gauss_legendre(3, start)
+            rise[narrow] = (basis.derivative(start + nodes * length) * (weights * length)[..., None]).sum(0)
+        width = torch.where((kind == INTERVAL)[:, None], rise, width)
+    entry = is_late = None
+    if outcome.entry is not None:
+        survival = likelihood.classify(basis, outcome.entry, outcome.entry.new_tensor(torch.inf))
+        entry, is_late = coordinates.rows(basis.evaluate(survival.position)), survival.kind != CERTAIN
+    rows = coordinates.rows(at_position), coordinates.rows(width, is_difference=True)
+    return Tabulated(kind, kinds, *rows, entry, is_late)
+
+
+def log_likelihoods(structure: Structure, predictors: Predictors, table: Tabulated) -> Tensor:
+    """Each row's log-likelihood, before weights."""
+    baseline, shift, scale = predictors
+
+    def height(rows: Tensor) -> Tensor:
+        value = baseline.squeeze(-2) @ rows.T if baseline.shape[-2] == 1 else (rows * baseline).sum(-1)
+        return value if scale is None else scale * value
+
+    z = height(table.position) + shift
+    result = likelihood.log_contribution(structure.latent, table.kind, table.kinds, z, height(table.width))
+    if table.entry is not None and table.is_late is not None:
+        z = (height(table.entry) + shift).masked_fill(~table.is_late, 0.0)
+        result = result - structure.latent.log_survival(z) * table.is_late
+    return result
+
+
+def total_log_likelihood(structure: Structure, vector: Tensor, sample: Sample) -> Tensor:
+    rows = log_likelihoods(structure, structure.predictors(vector, sample.design), sample.table)
+    return rows.sum(-1) if sample.outcome.weights is None else rows @ sample.outcome.weights
+
+
+class TabulatedDistribution(TransformationDistribution):
+    """The observed law of a sample, whose `log_prob` at the sample's own responses reads the table."""
+
+    def __init__(self, structure: Structure, predictors: Predictors, sample: Sample) -> None:
+        self._parts = structure, predictors, sample
+        self._batch_shape, self._event_shape = sample.table.kind.shape, torch.Size()
+        self.basis, self.latent, self._validate_args = structure.basis, structure.latent, False
+        self._lower, self._interval_upper = sample.outcome.entry, sample.outcome.upper
+        self._floor = structure.floor
+
+    def __getattr__(self, name: str) -> Any:
+        # The parameters are only worked out if something other than the table is asked for.
+        if name not in ("_theta", "_shift", "_scale"):
+            raise AttributeError(name)
+        structure, predictors, _ = self._parts
+        law = structure.distribution(predictors)
+        self._theta, self._shift, self._scale = law._theta, law._shift, law._scale
+        return getattr(law, name)
+
+    def log_prob(self, value: Any) -> Tensor:
+        structure, predictors, sample = self._parts
+        outcome = sample.outcome
+        is_unchanged = self._lower is outcome.entry and self._upper is self._left is self._right is None
+        if value is outcome.lower and is_unchanged:
+            return log_likelihoods(structure, predictors, sample.table)
+        return super().log_prob(value)

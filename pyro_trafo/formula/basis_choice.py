@@ -1,0 +1,110 @@
+"""The basis of a formula model, from the options and the training responses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design.rows import Outcome
+from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
+from ..distributions.bernstein import check_order
+from ..distributions.likelihood import IMPOSSIBLE, Events
+from ..errors import DataError, OptionError, check_choice
+from ..terms.base import check_width
+from .response import RESPONSE_TYPES, Response
+from .table import Table
+
+_TYPE_OF_BASIS = {
+    "bernstein": "continuous",
+    "linear": "continuous",
+    "log_linear": "continuous",
+    "count": "count",
+    "ordinal": "ordinal",
+}
+
+
+@dataclass
+class BasisOptions:
+    basis: str | Basis | None
+    order: int | None
+    support: tuple[float, float] | None
+    log_first: bool | None
+    response_type: str | None
+    #: Whether the response is a time, as in the survival models; a log scale is then preferred.
+    is_time: bool
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            check_order(self.order)
+        if self.log_first not in (None, True, False):
+            raise OptionError(f"log_first must be True or False, not {self.log_first!r}.")
+        if self.response_type is not None:
+            check_choice("response_type", self.response_type, RESPONSE_TYPES)
+        if isinstance(self.basis, Basis):
+            own = {OrdinalBasis: "ordinal", CountBasis: "count"}.get(type(self.basis), "continuous")
+        elif self.basis is not None:
+            check_choice("basis (a name, or an instance of Basis)", self.basis, _TYPE_OF_BASIS)
+            own = _TYPE_OF_BASIS[self.basis]
+        else:
+            return
+        if self.response_type not in (None, own):
+            raise OptionError(f"The basis {self.basis!r} is for a {own} response, not a {self.response_type} one.")
+        self.response_type = own
+
+    def choose(self, response: Response, outcome: Outcome) -> Basis:
+        name = self.basis or {"continuous": "bernstein"}.get(response.type, response.type)
+        if name in ("bernstein", "count"):
+            return self._polynomial(response, outcome)
+        for option in ("order", "support", "log_first"):
+            if getattr(self, option) is not None:
+                raise OptionError(f"{option} belongs to a polynomial basis, but this model has the basis {name!r}.")
+        if response.levels is None:
+            return name if isinstance(name, Basis) else LinearBasis() if name == "linear" else LogLinearBasis()
+        count = len(response.levels)
+        if isinstance(name, OrdinalBasis) and name.n_levels != count:
+            raise OptionError(f"{name!r} does not fit {response.label!r}, which has {count} levels.")
+        check_width(response.label, count - 1, "Treat so many levels as continuous, with ColrNN.")
+        return OrdinalBasis(count)
+
+    def _polynomial(self, response: Response, outcome: Outcome) -> Basis:
+        order = 10 if self.order is None else self.order
+        ends = np.concatenate([outcome.lower.numpy(), outcome.upper.numpy()])
+        ends = ends[np.isfinite(ends)]
+        if response.type == "count":
+            support = (0.0, max(ends.max(), 1.0)) if self.support is None else self.support
+            return CountBasis(order, support, self.log_first is not False)
+        log_first = self.log_first
+        if log_first is None:
+            starts_at_zero = self.support is not None and np.min(self.support) <= 0
+            log_first = self.is_time and bool((outcome.recorded > 0).all() or _opens_at_zero(response, outcome))
+            if log_first and starts_at_zero:
+                raise OptionError(f"Times are on a log scale, which {self.support} leaves. Set log_first=False.")
+        ends = ends[ends > 0] if log_first else ends
+        if self.support is None and not (ends.size and ends.min() < ends.max()):
+            positive = " above zero" if log_first else ""
+            raise DataError(f"{response.label} needs at least two distinct values{positive}.")
+        return BernsteinBasis(order, (ends.min(), ends.max()) if self.support is None else self.support, log_first)
+
+    def floor(self, response: Response, outcome: Outcome, basis: Basis) -> float | None:
+        """Zero, if the response is a time that the basis would let go below it."""
+        if not (response.is_survival or self.is_time) or basis._is_discrete or basis._is_positive:
+            return None
+        # A row that is left-censored at zero says that the response does go lower, as in a Tobit model.
+        reaches_below = (outcome.recorded < 0) | ((outcome.upper <= 0) & (outcome.lower < outcome.upper))
+        return None if reaches_below.any() else 0.0
+
+
+def _opens_at_zero(response: Response, outcome: Outcome) -> bool:
+    return "lower" in response.parts and bool(((outcome.upper > 0) & (outcome.recorded >= 0)).all())
+
+
+def refuse_impossible(events: Events, basis: Basis, response: Response, outcome: Outcome, table: Table) -> None:
+    impossible = (events.kind == IMPOSSIBLE).numpy()
+    if not impossible.any():
+        return
+    where = table.show(impossible, outcome.recorded.numpy())
+    if basis._is_positive:
+        raise DataError(
+            f"{response.label} is on a log scale, so it must be positive, but it is not in {where}. Mend or drop "
+            "those rows, or use a basis without the logarithm, such as CoxphNN with log_first=False."
+        )
+    raise DataError(f"{response.label} lies outside the possible values in {where}. Mend those rows, or drop them.")

@@ -1,0 +1,102 @@
+"""A learned term in its place in the model: its variables, its scaling and its coefficients."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import FormulaError, warn
+from ..terms.base import Codes, Column, Term, two_sided
+from ..terms.checked import dense_design_of, design_of, names_of
+from ..terms.linear import Linear
+from ..terms.network import Network
+from ..terms.offset import Offset
+
+
+@dataclass
+class Block:
+    part: str
+    term: Term
+    #: Positions in the specification's list of variables.
+    variables: list[int]
+    #: "dense", "indexed", "mixture" (in the interacting part), "network" or "offset".
+    form: str = "dense"
+    names: list[str] = field(default_factory=list)
+    #: The model works on `(design - centre) / spread`.
+    centre: np.ndarray | None = None
+    spread: np.ndarray | None = None
+    #: The range of each column, where the mixture weights are the columns scaled to [0, 1].
+    box: tuple[np.ndarray, np.ndarray] | None = None
+    #: Its place in the coefficient vector, or among the baselines for a mixture.
+    where: slice = field(default_factory=lambda: slice(0, 0))
+
+    @property
+    def label(self) -> str:
+        return self.term.label
+
+    def learn(self, columns: list[Column], is_centred: bool) -> np.ndarray | Codes | None:
+        """Learn the scaling of a term that has learned its own state, and give its `matrix`."""
+        if isinstance(self.term, Network | Offset):
+            self.form = "network" if isinstance(self.term, Network) else "offset"
+            return None
+        for described in self.term._inputs:
+            if not described.is_factor and not described.columns:
+                raise FormulaError(f"{described.name!r} holds arrays or a dataset, so only a network can take it.")
+        design = design_of(self.term, columns)
+        size = design.size if isinstance(design, Codes) else design.shape[1]
+        self.names = names_of(self.term, size)
+        if size == 0:
+            warn(f"{self.label} is constant: it has one level, so there is no coefficient to estimate.")
+        if self.part == "interacting":
+            self.form = "mixture"
+            if size and self.term._mixture(*(column[:1] for column in columns)) is None:
+                dense = design.dense() if isinstance(design, Codes) else design
+                self.box = dense.min(0), dense.max(0)
+            return self.matrix(columns)
+        if isinstance(design, Codes):
+            self.form, self.spread = "indexed" if size else "dense", np.ones(size)
+            if design.values is not None and np.any(design.values):
+                self.spread *= np.abs(design.values).max()
+            return self._scaled(design)
+        self._learn_scale(design, is_centred)
+        return self._scaled(design)
+
+    def _learn_scale(self, design: np.ndarray, is_centred: bool) -> None:
+        mean = design.mean(0)
+        deviation = design - mean
+        reach = np.maximum(deviation.max(0), -deviation.min(0))
+        is_constant = reach <= 64 * np.finfo(float).eps * np.abs(mean)
+        # Dividing first keeps the squares of very large or small numbers in range.
+        deviation /= np.where(is_constant, 1.0, reach)
+        spread = reach * np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(design))
+        self.spread = np.where(is_constant, np.maximum(np.abs(mean), 1.0), spread)
+        self.centre = mean if is_centred else np.zeros_like(mean)
+
+    def matrix(self, columns: list[Column]) -> np.ndarray | Codes:
+        """The design as the model works on it, or the weights on the term's baselines."""
+        if self.form != "mixture":
+            return self._scaled(design_of(self.term, columns))
+        if not self.names:
+            return np.empty((len(columns[0]), 0))
+        if self.box is not None:
+            return two_sided(dense_design_of(self.term, columns), *self.box)
+        weights = self.term._mixture(*columns)
+        assert weights is not None
+        return weights
+
+    def _scaled(self, design: np.ndarray | Codes) -> np.ndarray | Codes:
+        assert self.spread is not None
+        if isinstance(design, Codes):
+            if not design.size:
+                return design.dense()
+            return design if design.values is None else design._replace(values=design.values / self.spread[0])
+        if design.shape[1] != len(self.names):
+            raise FormulaError(
+                f"{self.label} had {len(self.names)} columns in training, but now has {design.shape[1]}."
+            )
+        scaled = design - self.centre
+        scaled /= self.spread
+        return scaled
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.term, Linear)

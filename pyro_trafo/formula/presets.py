@@ -1,0 +1,113 @@
+"""Coefficients that are set before fitting: by `start` and `fixed`, or by gaps in the responses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..design.rows import Outcome, tensor
+from ..design.structure import Structure
+from ..distributions import BernsteinBasis, CountBasis
+from ..distributions.likelihood import CERTAIN, Events
+from ..errors import OptionError, closest
+from .layout import key_of
+from .specification import Specification
+
+#: The latent width of an ordinal level that has no rows.
+_EMPTY_WIDTH = 1e-9
+
+
+def coefficient_places(spec: Specification, parts: tuple[str, ...]) -> dict[str, tuple[slice, np.ndarray]]:
+    """For each term and coefficient: its place, and the factor from the data's units to the working ones."""
+    places = {}
+    for block in spec.blocks:
+        if block.part in parts and block.spread is not None:
+            for j, name in enumerate(block.names):
+                start = block.where.start + j
+                places[key_of(block, name)] = slice(start, start + 1), block.spread[j : j + 1]
+            places[key_of(block)] = block.where, block.spread
+            if block.part == "scaling":
+                places.setdefault(block.label, places[key_of(block)])
+                for name in block.names:
+                    places.setdefault(name, places[key_of(block, name)])
+    if spec.autoregression is not None and "autoregressive" in parts:
+        where = spec.structure.autoregressive
+        for start, steps in enumerate(spec.autoregression.columns, where.start):
+            places[f"atplag({steps})"] = slice(start, start + 1), np.ones(1)
+        places[spec.autoregression.label] = where, np.ones(where.stop - where.start)
+    return places
+
+
+def apply_presets(spec: Specification, start: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
+    if not (start or fixed):
+        return
+    structure, places = spec.structure, coefficient_places(spec, ("shifting", "scaling", "autoregressive"))
+    for option, presets in (("start", start), ("fixed", fixed)):
+        for name, value in presets.items():
+            if name == "baseline" and (name not in places or np.size(value) == structure.basis.size):
+                where, working = structure.baseline, _baselines(structure, _numbers(option, name, value))
+            elif name in places:
+                where, factor = places[name]
+                values = _numbers(option, name, value).ravel()
+                if len(values) not in (1, len(factor)):
+                    raise OptionError(f"{option}[{name!r}] needs {len(factor)} value(s), not {len(values)}.")
+                working = tensor(values * factor)
+            else:
+                raise OptionError(
+                    f"{option} names {name!r}, which is no shifting, scaling or autoregressive coefficient. "
+                    f"{closest(name, ['baseline', *places])}"
+                )
+            structure.start[where] = working
+            structure.held[where] |= option == "fixed"
+
+
+def _numbers(option: str, name: str, value: Any) -> np.ndarray:
+    try:
+        values = np.asarray(value.detach() if isinstance(value, torch.Tensor) else value, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise OptionError(f"{option}[{name!r}] must be finite numbers, not {value!r}.")
+    return values
+
+
+def _baselines(structure: Structure, values: np.ndarray) -> torch.Tensor:
+    """One theta, as the same baseline for all rows."""
+    basis, theta = structure.basis, tensor(values).ravel()
+    if len(theta) != basis.size or not basis._is_valid(theta):
+        raise OptionError(f"The baseline of {basis!r} is {basis.size} values, {basis._requirement}, not {values}.")
+    if structure.coordinates.is_raw:
+        return torch.cat([structure.coordinates.estimated(theta * max(share, 1e-3)) for share in structure.shares])
+    return (structure.shares[:, None] * structure.coordinates.estimated(theta)).ravel()
+
+
+def hold_empty_levels(structure: Structure, occupied: np.ndarray) -> None:
+    """Give empty levels no probability, which leaves the fit that the other levels have by themselves."""
+    if occupied.all() or structure.held[structure.baseline].any():
+        return
+    tiny = torch.tensor(-25.0, dtype=torch.float64)
+    whole_line = float(structure.latent.upper_quantile(tiny) - structure.latent.lower_quantile(tiny))
+    widths = np.where(occupied, np.nan, _EMPTY_WIDTH)
+    # An outermost level ends at infinity; with empty ones beyond it, far enough away has to do.
+    widths[np.flatnonzero(occupied)[[0, -1]]] = min(whole_line, 1e6)
+    inner = tensor(widths[1:-1]).expand(len(structure.shares), -1) * structure.shares[:, None]
+    start, held = structure.baselines(structure.start)[:, 1:], structure.baselines(structure.held)[:, 1:]
+    start.copy_(torch.where(inner.isnan(), start, inner))
+    held |= ~inner.isnan()
+
+
+def keep_tails_rising(structure: Structure, outcome: Outcome, events: Events) -> None:
+    """Bound the end increments above zero where rows lie beyond the support, on the tangents."""
+    basis = structure.basis
+    if type(basis) not in (BernsteinBasis, CountBasis):
+        return
+    used = events.kind != CERTAIN
+    points = [events.position[used], events.top[used]]
+    if outcome.entry is not None:
+        points.append(outcome.entry[~basis._outside(outcome.entry)[0]])
+    reached, (lowest, highest) = torch.cat(points), basis.support  # type: ignore[attr-defined]
+    bounds = structure.baselines(structure.lower)
+    for increment, is_beyond in ((1, reached.min() < lowest), (-1, reached.max() > highest)):
+        if is_beyond:
+            bounds[structure.shares > 0, increment] = 1e-6

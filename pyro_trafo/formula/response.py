@@ -1,0 +1,216 @@
+"""The left side of a formula: a column, `Surv(...)` or `Interval(...)`, as events on the response's scale."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.rows import Outcome, tensor
+from ..errors import DataError, FormulaError, check_choice, closest, few, warn
+from .diagnosis import refuse_disguised_numbers, warn_of_similar_levels
+from .expression import Binder, Expression
+from .parse import called_name, label_of
+from .table import Table, is_missing
+from .variable import as_numbers, level_codes, observed_levels, refuse_new_levels
+
+RESPONSE_TYPES = ("continuous", "count", "ordinal")
+_ROLES = {
+    ("Surv", 1): ("time",),
+    ("Surv", 2): ("time", "event"),
+    ("Surv", 3): ("entry", "time", "event"),
+    ("Interval", 2): ("lower", "upper"),
+}
+
+Columns = dict[str, pd.Series]
+
+
+@dataclass
+class Response:
+    """`parts` has "time" (any single value), "event" and "entry", or "lower" and "upper"."""
+
+    label: str
+    parts: dict[str, Expression]
+    is_survival: bool
+    censors_left: bool
+    type: str = "continuous"
+    levels: list[Any] | None = None
+    #: The code of an event: 1 beside 0, or 2 beside 1.
+    event_code: int = 1
+    is_settled: bool = False
+
+    @classmethod
+    def parse(cls, node: ast.expr, binder: Binder) -> "Response":
+        label, form = label_of(node), called_name(node)
+        if not isinstance(node, ast.Call) or form not in ("Surv", "Interval"):
+            return cls(label, {"time": binder.expression(node)}, is_survival=False, censors_left=False)
+        keywords = {"time" if k.arg == "exit" else str(k.arg): k.value for k in node.keywords}
+        side = binder.option(keywords.pop("type"), label) if form == "Surv" and "type" in keywords else "right"
+        check_choice("type of Surv (for intervals, write Interval(lower, upper))", side, ("right", "left", "counting"))
+        roles = _ROLES.get((form, len(node.args) + len(keywords)))
+        if roles is None:
+            raise FormulaError(
+                f"Write {label} as Surv(time, event), Surv(entry, exit, event) or Interval(lower, upper)."
+            )
+        for keyword in keywords:
+            if keyword not in roles:
+                raise FormulaError(f"{label} has no argument {keyword!r}. {closest(keyword, [*roles, 'type'])}")
+        nodes = dict(zip([role for role in roles if role not in keywords], node.args, strict=True)) | keywords
+        return cls(label, {role: binder.expression(nodes[role]) for role in roles}, form == "Surv", side == "left")
+
+    @property
+    def value_parts(self) -> dict[str, Expression]:
+        return {role: part for role, part in self.parts.items() if role in ("time", "lower", "upper")}
+
+    @property
+    def is_plain(self) -> bool:
+        return list(self.parts) == ["time"]
+
+    def evaluate(self, table: Table, context: Mapping[str, Any], *, values_only: bool = False) -> Columns:
+        columns = {}
+        for role, part in (self.value_parts if values_only else self.parts).items():
+            values, _, factor = part.evaluate(table, context)
+            if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+                values = pd.Series(values[:, 0])
+            if not isinstance(values, pd.Series):
+                raise DataError(f"The response {part.label!r} must have one value in each row.")
+            if factor is not None:
+                levels = observed_levels(values) if factor.levels is None else list(factor.levels)
+                refuse_new_levels(codes := level_codes(values, levels), values, levels, part.label, table)
+                is_ordered = factor.levels is not None or values.dtype.kind in "fiub"
+                values = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=is_ordered))
+            columns[role] = values
+        return columns
+
+    def missing(self, columns: Columns) -> dict[str, np.ndarray]:
+        if "lower" in columns:
+            return {self.label: is_missing(columns["lower"]) & is_missing(columns["upper"])}
+        return {self.parts[role].label: is_missing(values) for role, values in columns.items()}
+
+    def learn(self, columns: Columns, lagged: list[pd.Series], imposed: str | None) -> None:
+        """Settle the type, the levels and the coding of events, unless a fold has inherited them."""
+        if self.is_settled:
+            return
+        self.is_settled = True
+        known = [v for v in [*(columns[role] for role in self.value_parts), *lagged] if v.notna().any()]
+        values = known[0] if len(known) == 1 else pd.concat(known, ignore_index=True).dropna()
+        if "lower" in columns and values.dtype.kind == "f":
+            values = values[np.isfinite(values)]
+        refuse_disguised_numbers(values, self.label)
+        self.type = imposed or self._detected_type(values)
+        if self.type == "ordinal":
+            self.levels = self._ordered_levels(values)
+        elif values.dtype.kind not in "fiub":
+            raise DataError(
+                f"A {self.type} response must hold numbers, but {self.label!r} has the levels "
+                f"{few(observed_levels(values))}. Use PolrNN for ordered levels."
+            )
+        if "event" in columns:
+            self.event_code = 2 if self._event_numbers(columns["event"]).max() == 2 else 1
+
+    def _detected_type(self, values: pd.Series) -> str:
+        if values.dtype.kind not in "fiu":
+            return "ordinal"
+        numbers = values.to_numpy(dtype=float)
+        is_count = self.is_plain and not self.is_survival and ((numbers >= 0) & (numbers == np.floor(numbers))).all()
+        return "count" if is_count else "continuous"
+
+    def _ordered_levels(self, values: pd.Series) -> list[Any]:
+        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+            levels = values.cat.categories.tolist()
+        else:
+            levels = observed_levels(values)
+            if values.dtype.kind == "f" and np.isinf(levels).any():
+                raise DataError(f"The response {self.label!r} has infinite values. Mend those rows, or drop them.")
+            if values.dtype.kind not in "fiub" and len(levels) > 2:
+                raise DataError(
+                    f"The response {self.label!r} has the unordered levels {few(levels)}. Give their order with "
+                    "pandas.Categorical(values, categories=[...], ordered=True)."
+                )
+        warn_of_similar_levels(levels, self.label)
+        return levels
+
+    def numbers(self, values: pd.Series, label: str, table: Table) -> np.ndarray:
+        """Values of the response as numbers, or as positions among its levels; NaN where missing."""
+        if self.levels is None:
+            return as_numbers(values, label)
+        codes = level_codes(values, self.levels)
+        infinite = np.isinf(values.to_numpy()) if values.dtype.kind == "f" else np.zeros(len(values), dtype=bool)
+        refuse_new_levels(np.where(infinite, 0, codes), values, self.levels, label, table)
+        numbers = np.where(codes < 0, np.nan, codes)
+        numbers[infinite] = values[infinite]
+        return numbers
+
+    def recorded(self, columns: Columns, table: Table) -> np.ndarray:
+        """Each row's value: for an interval its upper end, or the lower one if that is open."""
+        ends = [self.numbers(columns[role], part.label, table) for role, part in self.value_parts.items()]
+        return np.where(np.isfinite(ends[-1]), ends[-1], ends[0])
+
+    def outcome(self, columns: Columns, table: Table, weights: np.ndarray | None) -> Outcome:
+        """The events of rows that have no missing value."""
+
+        def refuse(mask: np.ndarray, problem: str, shown: Any) -> None:
+            if mask.any():
+                raise DataError(
+                    f"{self.label} has {problem} in {table.show(mask, shown)}. Mend those rows, or drop them."
+                )
+
+        numbers = {r: self.numbers(v, self.parts[r].label, table) for r, v in columns.items() if r != "event"}
+        if "lower" in numbers:
+            lower = np.where(np.isnan(numbers["lower"]), -np.inf, numbers["lower"])
+            upper = np.where(np.isnan(numbers["upper"]), np.inf, numbers["upper"])
+            refuse((lower > upper) | ((lower == upper) & np.isinf(lower)), "lower > upper", np.c_[lower, upper])
+        else:
+            lower = upper = numbers["time"]
+            refuse(np.isinf(lower), "infinite values", lower)
+        if self.type == "count":
+            below = lower + (lower < upper)
+            refuse((upper < 0) | (np.isfinite(below) & (below < 0)), "negative counts", np.minimum(lower, upper))
+            refuse((lower != np.floor(lower)) | (upper != np.floor(upper)), "fractional counts", lower)
+        entry = numbers.get("entry")
+        if entry is not None:
+            refuse(entry >= upper, "entry >= exit", np.c_[entry, upper])
+        if "event" in columns:
+            codes = self._event_numbers(columns["event"])
+            allowed = f"event codes other than {self.event_code - 1} (censored) and {self.event_code} (event)"
+            refuse((codes != self.event_code) & (codes != self.event_code - 1), allowed, codes)
+            censored = codes != self.event_code
+            if self.censors_left:
+                lower = np.where(censored, -np.inf, lower)
+            else:
+                upper = np.where(censored, np.inf, upper)
+        return Outcome(*(None if part is None else tensor(part) for part in (lower, upper, entry, weights)))  # type: ignore[arg-type]
+
+    def _event_numbers(self, values: pd.Series) -> np.ndarray:
+        label = self.parts["event"].label
+        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "fiub":
+            values = values.astype(values.cat.categories.dtype)
+        if values.dtype.kind not in "fiub":
+            raise DataError(
+                f"Events are coded 0/1, False/True or 1/2, but {label!r} has {few(observed_levels(values))}. "
+                f"Say which one is the event, as in Surv(time, {label} == {observed_levels(values)[-1]!r})."
+            )
+        return values.to_numpy(dtype=float)
+
+    def check_training(self, outcome: Outcome) -> None:
+        lower, upper = outcome.lower.numpy(), outcome.upper.numpy()
+        if np.isinf(upper).all() or np.isinf(lower).all():
+            raise DataError(f"{self.label} has no events: every row is censored. Check the coding of events.")
+        if lower.min() == lower.max() and upper.min() == upper.max():
+            shown = upper[0] if self.levels is None else self.levels[int(upper[0])]
+            raise DataError(f"{self.label} has only one distinct value, {few([shown])}. There is nothing to estimate.")
+        if self.levels is not None and (empty := np.flatnonzero(~self.occupied_levels(outcome))).size:
+            warn(
+                f"{self.label!r} has no rows at the level(s) {few(self.levels[j] for j in empty)}. They stay, with "
+                "probability about zero; .cat.remove_unused_categories() drops them."
+            )
+
+    def occupied_levels(self, outcome: Outcome) -> np.ndarray:
+        """Whether some row is at each level, or may be."""
+        count = len(self.levels or ())
+        lower, upper = outcome.lower.numpy(), outcome.upper.numpy()
+        first = np.where(lower == upper, lower, lower + 1).clip(0, count).astype(int)
+        after = (upper + 1).clip(0, count).astype(int)
+        return np.cumsum(np.bincount(first, minlength=count + 1) - np.bincount(after, minlength=count + 1))[:count] > 0

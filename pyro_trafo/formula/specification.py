@@ -1,0 +1,252 @@
+"""What was learned from the training data, as a value that is applied again to new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..design.rows import Additive, DatasetRows, Design, Indexed, Outcome, tensor
+from ..design.structure import Structure
+from ..design.tabulated import Sample, events_of, tabulate
+from ..distributions import Basis, OrdinalBasis
+from ..errors import DataError
+from ..terms.base import Codes, Column
+from ..terms.network import Network
+from .basis_choice import refuse_impossible
+from .blocks import Block
+from .expression import Evaluated
+from .lags import OWN, Lags
+from .plan import data_columns
+from .response import Response
+from .table import Table, is_missing, read_table, take
+from .variable import Variable, as_numbers, level_codes
+
+WEIGHTS = f"{OWN}weights"
+
+
+@dataclass
+class Autoregression:
+    label: str
+    #: The column of each lag, by its number of steps.
+    columns: dict[int, str]
+    #: What is subtracted from the basis at each lag, so that the baseline's level does not enter twice.
+    centre: torch.Tensor
+
+
+@dataclass
+class Specification:
+    formula: str
+    response: Response
+    variables: list[Variable]
+    blocks: list[Block]
+    lags: Lags
+    autoregression: Autoregression | None
+    #: The column of case weights, if they were given by name.
+    weights: str | None
+    covariate_columns: list[str]
+    context: dict[str, Any]
+    structure: Structure
+    #: The names of the interacting effects, and the matrix that turns the baselines into them.
+    effect_names: list[str]
+    effect_map: np.ndarray
+    #: The range of the training responses, for grids.
+    span: tuple[float, float]
+
+    def blocks_in(self, part: str, *forms: str) -> list[Block]:
+        return [block for block in self.blocks if block.part == part and (not forms or block.form in forms)]
+
+    def read(self, data: Any, *, needs_response: bool = False) -> Table:
+        """New data with their lags, and with the response and the weights where they have them."""
+        response = data_columns(self.response.parts.values())
+        required = [*self.covariate_columns, *(response if needs_response else ())]
+        table = read_table(data, required, [*response, *([self.weights] if self.weights else ())])
+        if self.weights in table.columns:
+            table = table.with_columns({WEIGHTS: table.columns[str(self.weights)]})
+        table = self.lags.attach(table, self.context)
+        self.lags.require_history(table)
+        return table
+
+    def has_response(self, table: Table) -> bool:
+        return all(name in table.columns for name in data_columns(self.response.value_parts.values()))
+
+    def evaluate(self, table: Table) -> tuple[list[Evaluated], np.ndarray]:
+        """Every variable, and which rows have all of them."""
+        evaluated = [variable.expression.evaluate(table, self.context) for variable in self.variables]
+        absent = [is_missing(one.values) for one in evaluated]
+        absent += [
+            is_missing(table.columns[c]) for c in (self.autoregression.columns.values() if self.autoregression else ())
+        ]
+        return evaluated, self.lags.has_history(table) & ~np.any(absent, axis=0)
+
+    def design(self, table: Table, wanted: np.ndarray | None = None) -> tuple[Design | None, np.ndarray]:
+        """The design of the complete rows among the `wanted` ones, and which rows those are."""
+        evaluated, complete = self.evaluate(table)
+        complete = complete if wanted is None else complete & wanted
+        if not complete.any():
+            return None, complete
+        if not complete.all():
+            table = table.where(complete)
+            evaluated = [one._replace(values=take(one.values, complete)) for one in evaluated]
+        columns = [inputs_of(block, self.variables, evaluated, table) for block in self.blocks]
+        matrices = [
+            None if block.form in ("network", "offset") else block.matrix(own)
+            for block, own in zip(self.blocks, columns, strict=True)
+        ]
+        return self.assemble(table, columns, matrices), complete
+
+    def assemble(self, table: Table, columns: list[list[Column]], matrices: list[Any]) -> Design:
+        def of(part: str, form: str) -> list[Any]:
+            own = zip(self.blocks, columns, matrices, strict=True)
+            return [c[0] if form == "offset" else m for b, c, m in own if (b.part, b.form) == (part, form)]
+
+        def additive(part: str) -> Additive:
+            offsets = of(part, "offset")
+            indexed = [_indexed(codes) for codes in of(part, "indexed")]
+            return Additive(_joined(of(part, "dense"), len(table)), indexed, tensor(sum(offsets)) if offsets else None)
+
+        design = Design(additive("shifting"), additive("scaling") if self.structure.scaling else None)
+        design.offsets = [tensor(offset) for offset in of("shifting", "offset")]
+        if len(self.structure.shares) > 1:
+            weights = of("interacting", "mixture")
+            has_intercept = sum(part.shape[1] for part in weights) < len(self.structure.shares)
+            design.mixture = _joined([np.ones((len(table), int(has_intercept))), *weights], len(table))
+        if self.autoregression is not None:
+            design.lags, design.lag_offset = self._lagged_basis(table, self.autoregression)
+        design.arguments = [
+            [_argument(argument) for argument in block.term.arguments(*own)]
+            for block, own in zip(self.blocks, columns, strict=True)
+            if isinstance(block.term, Network)
+        ]
+        return design
+
+    def _lagged_basis(self, table: Table, autoregression: Autoregression) -> tuple[torch.Tensor, torch.Tensor | None]:
+        basis, label = self.structure.basis, self.response.label
+        columns = [self.response.numbers(table.columns[c], label, table) for c in autoregression.columns.values()]
+        lagged = tensor(np.column_stack(columns))
+        if (outside := ~(basis.domain.check(lagged) & lagged.isfinite()).all(-1).numpy()).any():
+            raise DataError(
+                f"An earlier value of {label!r} is outside {basis.domain} for {table.show(outside, lagged)}."
+            )
+        offset = None
+        if isinstance(basis, OrdinalBasis):
+            # The top level has no finite threshold; it counts as one latent unit above the last one.
+            offset, lagged = (lagged == basis.size).double(), lagged.clamp(max=basis.size - 1)
+        return self.structure.coordinates.rows(basis.evaluate(lagged)) - autoregression.centre, offset
+
+    def observed(self, table: Table) -> tuple[Design | None, Outcome | None, np.ndarray]:
+        """The design and the responses of the rows that can be scored, and which rows those are."""
+        columns = self.response.evaluate(table, self.context)
+        absent = list(self.response.missing(columns).values())
+        absent += [is_missing(table.columns[WEIGHTS])] if WEIGHTS in table.columns else []
+        design, complete = self.design(table, ~np.any(absent, axis=0))
+        if design is None:
+            return None, None, complete
+        if not complete.all():
+            table, columns = table.where(complete), {role: take(v, complete) for role, v in columns.items()}
+        outcome = self.response.outcome(columns, table, weights_of(table))
+        checked_events(self.structure.basis, self.response, outcome, table)
+        return design, outcome, complete
+
+    def sample(self, table: Table) -> Sample:
+        """The rows that can be scored, ready for training."""
+        design, outcome, _ = self.observed(table)
+        if design is None or outcome is None:
+            raise DataError(f"None of the {len(table)} rows is complete, so there is nothing to score.")
+        if outcome.weights is not None and not outcome.weights.all():
+            (rows,) = outcome.weights.nonzero(as_tuple=True)
+            design, outcome = design.take(rows), outcome.take(rows)
+        events = events_of(self.structure.basis, outcome)
+        return Sample(design, outcome, tabulate(self.structure.coordinates, outcome, events))
+
+    def usable_rows(self, table: Table) -> np.ndarray:
+        """The positions of the rows that `sample` keeps."""
+        _, outcome, complete = self.observed(table)
+        rows = np.flatnonzero(complete)
+        return rows if outcome is None or outcome.weights is None else rows[outcome.weights.numpy() > 0]
+
+    def has_new_levels(self, table: Table) -> np.ndarray:
+        """The rows that `design` would refuse for a level that training did not see."""
+        evaluated, _ = self.evaluate(table)
+        checked = [
+            (evaluated[j].values, self.variables[j].described.levels)
+            for b in self.blocks
+            for j in b.variables
+            if not b.term._allows_new_levels
+        ]
+        checked += [
+            (values, self.response.levels)
+            for role, values in self.response.evaluate(table, self.context).items()
+            if role != "event"
+        ]
+        new = [
+            (level_codes(values, levels) < 0) & ~is_missing(values) for values, levels in checked if levels is not None
+        ]
+        return np.any([np.zeros(len(table), dtype=bool), *new], axis=0)
+
+
+def inputs_of(block: Block, variables: list[Variable], evaluated: list[Evaluated], table: Table) -> list[Column]:
+    """The block's inputs in the form that its term takes."""
+    columns = []
+    for j in block.variables:
+        column = variables[j].column(evaluated[j], table, allows_new_levels=block.term._allows_new_levels)
+        if isinstance(column, np.ndarray) and not isinstance(block.term, Network):
+            # A term must not be able to change the data that the model keeps.
+            column = np.asarray(column, dtype=float).view()
+            column.flags.writeable = False
+        columns.append(column)
+    return columns
+
+
+def checked_events(basis: Basis, response: Response, outcome: Outcome, table: Table) -> Any:
+    events = events_of(basis, outcome)
+    refuse_impossible(events, basis, response, outcome, table)
+    return events
+
+
+def weights_of(table: Table) -> np.ndarray | None:
+    if WEIGHTS not in table.columns:
+        return None
+    values = table.columns[WEIGHTS]
+    if not isinstance(values, pd.Series):
+        raise DataError("The weights must be one number for each row.")
+    weights = as_numbers(values, "weights")
+    if (invalid := (weights < 0) | np.isinf(weights)).any():
+        raise DataError(f"The weights are negative or infinite in {table.show(invalid, weights)}. Mend those rows.")
+    return weights
+
+
+def _joined(matrices: list[np.ndarray], count: int) -> torch.Tensor:
+    if len(matrices) == 1:
+        return tensor(matrices[0])
+    # Writing whole columns and transposing once is several times faster than writing with a stride.
+    return tensor(np.vstack([np.empty((0, count)), *(matrix.T for matrix in matrices)])).T.contiguous()
+
+
+def _indexed(design: Codes) -> Indexed:
+    codes, values = design.codes.astype(np.int64), design.values
+    if (absent := codes < 0).any():
+        codes, values = codes.clip(min=0), ~absent * (1.0 if values is None else values)
+    return Indexed(torch.from_numpy(codes), None if values is None else tensor(values))
+
+
+def _argument(argument: Any) -> Any:
+    if isinstance(argument, DatasetRows):
+        return argument
+    if not argument.flags.writeable or min(argument.strides) < 0:
+        # Torch cannot share such memory; a read-only memory map stays on disk this way.
+        return (
+            DatasetRows(_Copying(argument), np.arange(len(argument)))
+            if argument.nbytes > 2**28
+            else torch.tensor(argument.copy())
+        )
+    return torch.from_numpy(argument)
+
+
+@dataclass
+class _Copying:
+    array: np.ndarray
+
+    def __getitem__(self, row: int) -> np.ndarray:
+        return np.array(self.array[row])

@@ -1,0 +1,125 @@
+"""From the working vector to coefficients and term values in the data's own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..design.rows import Design, tensor
+from ..design.structure import Predictors
+from ..errors import check_choice
+from .blocks import Block
+from .specification import Specification
+
+KINDS = ("shifting", "interacting", "scaling", "autoregressive")
+
+
+class Places(NamedTuple):
+    """The coefficients of one part: `vector[where] / spread` are their values."""
+
+    names: list[str]
+    where: Tensor
+    spread: Tensor
+
+
+def places(spec: Specification, which: str) -> Places:
+    if which == "autoregressive":
+        where = spec.structure.autoregressive
+        names = [f"atplag({steps})" for steps in (spec.autoregression.columns if spec.autoregression else ())]
+        return Places(names, torch.arange(where.start, where.stop), torch.ones(len(names), dtype=torch.float64))
+    blocks = spec.blocks_in(which, "dense", "indexed")
+    names, taken = [], set()
+    for block in blocks:
+        # The same column may stand in two terms, as in x + lasso(x, z).
+        names += [f"{block.label}[{name}]" if name in taken else name for name in block.names]
+        taken.update(block.names)
+    index = torch.cat([torch.arange(0), *(torch.arange(block.where.start, block.where.stop) for block in blocks)])
+    return Places(names, index, tensor(np.concatenate([np.empty(0), *(block.spread for block in blocks)])))  # type: ignore[list-item]
+
+
+def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: str) -> tuple[list[str], np.ndarray]:
+    """Names, and values `(..., k)` for vectors `(..., p)`. The coefficient of a collinear column is NaN."""
+    check_choice("which", which, KINDS)
+    if which == "interacting":
+        return _interacting(spec, vector)
+    names, index, spread = places(spec, which)
+    return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
+
+
+def unreported(spec: Specification, aliased: Tensor) -> Tensor:
+    """The aliased coefficients, except inside a penalised term, where one held at zero loses nothing."""
+    aliased = aliased.clone()
+    for quadratic in spec.structure.quadratics:
+        aliased[quadratic.where] = False
+    return aliased
+
+
+def _interacting(spec: Specification, vector: Tensor) -> tuple[list[str], np.ndarray]:
+    structure = spec.structure
+    baselines = structure.coordinates.linear(structure.baselines(vector)).clone()
+    effect_map = tensor(spec.effect_map)
+    effects = effect_map @ baselines
+    if not structure.coordinates.is_raw:
+        constant = torch.zeros_like(effects[..., 0])
+        constant[..., :1] = _centring(spec, vector, "shifting")
+        effects[..., 0] -= _level(spec, vector, effects[..., 0], constant)
+    theta = structure.coordinates.theta(effects) * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
+    suffixes = ["", *(f":{name}" for name in spec.effect_names)]
+    return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(structure.basis.size)], theta.flatten(
+        -2
+    ).numpy()
+
+
+def _centring(spec: Specification, vector: Tensor, part: str) -> Tensor:
+    """What centring the covariates takes away from a part: shape `(..., 1)`."""
+    total = vector.new_zeros(vector.shape[:-1])
+    for block in spec.blocks_in(part, "dense"):
+        total = total + _block_centring(block, vector)
+    return total[..., None]
+
+
+def _block_centring(block: Block, vector: Tensor) -> Tensor | float:
+    return 0.0 if block.centre is None else vector[..., block.where] @ tensor(block.centre / block.spread)
+
+
+def _level(spec: Specification, vector: Tensor, location: Tensor, centring: Tensor) -> Tensor:
+    """How far the working baseline lies above the true one, which the lags pass through too."""
+    if spec.autoregression is None:
+        return centring
+    total = vector[..., spec.structure.autoregressive].sum(-1, keepdim=True)
+    return (total * location * spec.autoregression.centre[0] + centring) / (1 + total)
+
+
+def true_shift(spec: Specification, vector: Tensor, predictors: Predictors) -> Tensor:
+    """shift(x) as the model is written, without the centring."""
+    return predictors.shift + _level(spec, vector, predictors.baseline[..., 0], _centring(spec, vector, "shifting"))
+
+
+def term_labels(spec: Specification) -> list[str]:
+    return [block.label for block in spec.blocks_in("shifting")] + (
+        [spec.autoregression.label] if spec.autoregression else []
+    )
+
+
+def term_values(
+    spec: Specification, vector: Tensor, design: Design, predictors: Predictors, outputs: list[Tensor]
+) -> Tensor:
+    """Each shifting term `(terms, ..., n)`; they sum to the shift."""
+    structure, values = spec.structure, []
+    by_label = {slot.label: output[:, 0] for slot, output in zip(structure.networks, outputs, strict=True)}
+    offsets = iter(design.offsets)
+    for block in spec.blocks_in("shifting"):
+        own = vector[..., block.where]
+        if block.form == "dense":
+            start = block.where.start - structure.shift.dense.start
+            value = own @ design.shift.dense[:, start : start + own.shape[-1]].T
+            value = value + torch.as_tensor(_block_centring(block, vector))[..., None]
+        elif block.form == "indexed":
+            value = design.shift.indexed[structure.shift.indexed.index(block.where)].times(own)
+        else:
+            value = by_label[block.label] if block.form == "network" else next(offsets)
+        values.append(value.expand_as(predictors.shift))
+    if spec.autoregression is not None:
+        values.append(true_shift(spec, vector, predictors) - sum(values))
+    return torch.stack(values) if values else predictors.shift[None][:0]

@@ -1,0 +1,1 @@
+"""Newton's method, SVI and posteriors. This layer knows tensors, not frames."""

@@ -1,0 +1,196 @@
+"""Newton's method for the penalised likelihood, with bounds on the baseline's increments."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..design.penalties import Penalty
+from ..design.structure import Structure
+from ..distributions.constraints import jacobian
+from ..distributions.likelihood import EXACT
+from ..errors import TrainingError
+from .arrow import Arrow
+from .derivatives import Expansion, Likelihood
+from .smoothing import Smoother
+from .subproblem import Step, newton_step
+
+MAX_STEPS = 200
+#: The fall of the mean objective below which a step is the last one.
+_TOLERANCE = 1e-10
+_MAX_SMOOTHING_ROUNDS = 60
+
+
+class SmoothTerm(Protocol):
+    """A further part of the objective, such as a prior."""
+
+    def value(self, vector: Tensor) -> float: ...
+
+    def added_to(self, expansion: Expansion, vector: Tensor) -> Expansion: ...
+
+
+class Newton:
+    """The state of one minimisation. `vector` is always the best point so far."""
+
+    def __init__(
+        self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, extra: SmoothTerm | None = None
+    ) -> None:
+        self.likelihood, self.penalty, self.vector, self.extra = likelihood, penalty, vector, extra
+        self.structure = likelihood.structure
+        self.lower = self.structure.lower
+        self.expansion = likelihood.expand(self.structure.linear(vector))
+        if not math.isfinite(self.expansion.value):
+            raise TrainingError("The likelihood is zero at the starting values. Check start=, fixed= and any offset().")
+        self.smoother: Smoother | None = None
+        self.steps, self.converged, self.stopped = 0, False, False
+        #: The last step, if the objective has stopped falling while the coefficients still run away.
+        self.runaway: Tensor | None = None
+
+    def choose_smoothing(self, identified: Tensor, *, afresh: bool) -> None:
+        if any(quadratic.rate is None for quadratic in self.penalty.quadratics):
+            self.smoother = Smoother(self.penalty, self.expansion.information, identified)
+            if afresh:
+                self.penalty = self.smoother.initial(self.penalty, self.expansion.information)
+
+    @property
+    def objective(self) -> float:
+        return self._objective(self.expansion.value, self.vector)
+
+    def run(
+        self, held: Tensor, *, most: int = MAX_STEPS, rough: bool = False, after_step: Callable[[], bool] | None = None
+    ) -> None:
+        """Minimise over the coefficients that are not held. A `rough` run only prepares for another."""
+        tolerance = (1e-3 if rough else _TOLERANCE) * self.likelihood.total_weight
+        self.converged, self.runaway = False, None
+        rounds, flat_steps, since_drift = 0, 0, math.inf
+        while self.steps < most and not self.stopped:
+            step, change = self._step(held), 0.0
+            if self.smoother is not None and not rough and rounds < _MAX_SMOOTHING_ROUNDS:
+                change = math.inf
+                if step.descent < 0.05 * self.likelihood.total_weight:
+                    rounds += 1
+                    change = self._smooth(self.smoother, step, halve=rounds > 15)
+                    since_drift += change
+                    if change < 0.05 and since_drift > 0.02 and step.descent < 1e-2:
+                        self._measure_drift(self.smoother)
+                        since_drift = self._smooth(self.smoother, self._step(held), halve=rounds > 15)
+                        change += since_drift
+                    step = self._step(held)
+            is_flat = step.descent <= tolerance and change < 1e-3
+            if is_flat and (rough or self._reach(step.direction) < 1e-3):
+                # The error after this step is its square, and the information will not have changed.
+                self._advance(step, is_last=not rough)
+                self.converged = True
+            elif not self._advance(step):
+                self.converged = step.descent <= 1e4 * tolerance and change < 0.1
+                self.runaway = step.direction if self.converged and self._reach(step.direction) > 0.05 else None
+                self.steps += 1
+                return
+            self.steps += 1
+            self.stopped = bool(after_step and after_step())
+            flat_steps = flat_steps + 1 if is_flat else 0
+            if flat_steps >= 4 and not self.converged:
+                self.converged, self.runaway = True, step.direction
+            if self.converged:
+                return
+
+    def total(self, *, exact: bool = True) -> Expansion:
+        """The smooth part of the objective, in the estimated coordinates."""
+        linear = self.structure.linear(self.vector)
+        value, gradient, information = self.expansion
+        total = Expansion(value, gradient + self.penalty.gradient(linear), information.plus_penalty(self.penalty))
+        total = pulled_back(self.structure, total, self.vector, exact=exact)
+        return total if self.extra is None else self.extra.added_to(total, self.vector)
+
+    def _step(self, held: Tensor) -> Step:
+        return newton_step(self.total(), self.vector, self.lower, held, self.penalty)
+
+    def _smooth(self, smoother: Smoother, step: Step, halve: bool) -> float:
+        mode = self.vector + step.direction
+        old = self.penalty
+        self.penalty, change = smoother.updated(
+            old, self.expansion.information, self.structure.linear(mode), mode <= self.lower + 1e-12
+        )
+        if halve:
+            # Bounds that switch on and off can make the weights go back and forth.
+            self.penalty.weights = [(a * b).sqrt() for a, b in zip(old.weights, self.penalty.weights, strict=True)]
+        return change
+
+    def _measure_drift(self, smoother: Smoother) -> None:
+        linear, pinned = self.structure.linear(self.vector), self.vector <= self.lower
+        smoother.measure_drift(self.penalty, self.likelihood, self.expansion.information, linear, pinned)
+
+    def _objective(self, negative_log_likelihood: float, vector: Tensor) -> float:
+        extra = 0.0 if self.extra is None else self.extra.value(vector)
+        return negative_log_likelihood + float(self.penalty.value(self.structure.linear(vector))) + extra
+
+    def _advance(self, step: Step, *, is_last: bool = False) -> bool:
+        """Backtrack along the step until the objective falls."""
+        before, share = self.objective, 1.0
+        noise = 1e-13 * (abs(before) + self.likelihood.total_weight)
+        for attempt in range(1 if is_last else 60):
+            trial = self.vector + share * step.direction
+            trial = torch.where(step.direction == 0, trial, trial.maximum(self.lower))
+            # A coefficient that the step takes to its bound or to zero must land there exactly.
+            trial = torch.where((trial - self.lower).abs() <= 1e-13 * self.vector.abs(), self.lower, trial)
+            trial = trial.masked_fill(trial.abs() <= 1e-14 * self.vector.abs(), 0.0)
+            linear = self.structure.linear(trial)
+            # The full step is nearly always taken, so its derivatives are computed along with its value.
+            expansion = self.likelihood.expand(linear) if attempt == 0 and not is_last else None
+            value = self.likelihood.value(linear) if expansion is None else expansion.value
+            if self._objective(value, trial) <= before - 1e-4 * share * step.descent + noise:
+                expansion = (
+                    self.expansion._replace(value=value) if is_last else expansion or self.likelihood.expand(linear)
+                )
+                if math.isfinite(expansion.value):
+                    self.vector, self.expansion = trial, expansion
+                    return True
+            share /= 2 if attempt < 6 else 8
+            if share * step.descent < noise:
+                break
+        return False
+
+    def _reach(self, direction: Tensor) -> float:
+        """A bound on how far a step moves h, leaving out changes between baselines that cancel."""
+        return max(movements(self.likelihood, self.vector, direction).values()) if direction.abs().max() > 1e-4 else 0.0
+
+
+def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict[str, float]:
+    """For each term, the most that a step changes its value in any row."""
+    structure = likelihood.structure
+    change = structure.linear(vector + direction) - structure.linear(vector)
+    moved = dict.fromkeys(structure.terms, 0.0)
+    for label, where in structure.terms.items():
+        if label != "baseline" and where.start < where.stop:
+            moved[label] = float(change[where].abs().max())
+    for piece in likelihood.pieces:
+        baselines = structure.baselines(change)
+        baselines = baselines if piece.design.mixture is None else piece.design.mixture @ baselines
+        rise = 0.0 if piece.width is None or piece.kind == EXACT else (piece.width * baselines).sum(1).abs().max()
+        moved["baseline"] = max(moved["baseline"], float((piece.position * baselines).sum(1).abs().max()), float(rise))
+    return moved
+
+
+def pulled_back(structure: Structure, expansion: Expansion, vector: Tensor, *, exact: bool) -> Expansion:
+    """From linear coordinates to the raw values of a user's basis; not `exact`, without the map's own bend."""
+    if not structure.coordinates.is_raw:
+        return expansion
+    own, constrain, raw = structure.baseline, structure.basis.constrain, structure.baselines(vector)
+    value, gradient, information = expansion
+    slopes = torch.block_diag(*jacobian(constrain, raw))
+    head, cross, pulled = information.head.clone(), information.cross.clone(), gradient.clone()
+    head[own] = slopes.T @ head[own]
+    head[:, own] = head[:, own] @ slopes
+    cross[:, own] = cross[:, own] @ slopes
+    pulled[own] = gradient[own] @ slopes
+    if exact:
+        bends = [
+            torch.autograd.functional.hessian(lambda one, pull=pull: constrain(one) @ pull, row)
+            for row, pull in zip(raw, structure.baselines(gradient), strict=True)
+        ]
+        # Taken as upward, the bend keeps a step from leaving for a region where constrain is flat.
+        values, vectors = torch.linalg.eigh(torch.block_diag(*bends))
+        head[own, own] += vectors * values.abs() @ vectors.T
+    return Expansion(value, pulled, Arrow(head, cross, information.tail))

@@ -1,0 +1,65 @@
+"""Starting values: no covariate effects, and a baseline that matches the marginal distribution."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares, lsq_linear
+from torch import Tensor
+
+from ..design.structure import Structure
+from ..design.tabulated import Sample, events_of, total_log_likelihood
+from ..distributions.likelihood import CERTAIN, LEFT, RIGHT
+from ..errors import TrainingError
+
+_ROWS = 2000
+
+
+def starting_vector(structure: Structure, sample: Sample, aliased: Tensor) -> Tensor:
+    vector = structure.start.nan_to_num(0.0).masked_fill(aliased, 0.0)
+    is_open = structure.baselines(structure.start).isnan()
+    head = sample.take(slice(None, None, 1 + len(sample) // _ROWS))
+    offset = structure.shift.value(head.design.shift, vector).mean()
+    marginal = _marginal_baseline(structure, head, float(offset))
+    for _ in range(30):
+        guess = marginal.expand_as(is_open) if structure.coordinates.is_raw else structure.shares[:, None] * marginal
+        guess = guess.masked_fill(structure.baselines(aliased), 0.0)
+        structure.baselines(vector).copy_(torch.where(is_open, guess, structure.baselines(vector)))
+        vector = torch.where(structure.held, vector, vector.maximum(structure.lower))
+        # Rows outside the subsample can lie so far out that their likelihood underflows.
+        if len(sample) > 50 * _ROWS or math.isfinite(total_log_likelihood(structure, vector, sample)):
+            return vector
+        marginal = marginal / 2
+    raise TrainingError("The likelihood is zero at the starting values. Check start=, fixed= and any offset().")
+
+
+def _marginal_baseline(structure: Structure, sample: Sample, offset: float) -> Tensor:
+    """Least squares of the baseline on the latent quantiles of a Kaplan-Meier estimate."""
+    kind, position, _ = events_of(structure.basis, sample.outcome)
+    recorded = sample.outcome.recorded.numpy()
+    order = np.lexsort((kind.numpy() == RIGHT, recorded))
+    weights = np.ones(len(order)) if sample.outcome.weights is None else sample.outcome.weights.numpy()[order]
+    is_event = sample.outcome.upper.isfinite().numpy()[order]
+    at_risk = np.cumsum(weights[::-1])[::-1]
+    below = np.concatenate([[0.0], 1 - np.cumprod(1 - is_event * weights / at_risk)])
+    before, after = (below[np.searchsorted(recorded[order], position.numpy(), side)] for side in ("left", "right"))  # type: ignore[call-overload]
+    share = after if structure.basis._is_discrete else np.where(kind.numpy() == LEFT, after, (before + after) / 2)
+    p = torch.from_numpy(share.clip(0.5 / len(order), 1 - 0.5 / len(order)))
+    used = kind != CERTAIN
+    target = (structure.latent.quantile(p.log(), torch.log1p(-p)).detach() - offset)[used]
+    rows = sample.table.position[used]
+
+    if structure.coordinates.is_raw:
+
+        def residuals(raw: np.ndarray) -> np.ndarray:
+            misfit = rows @ structure.basis.constrain(torch.from_numpy(raw)) - target
+            return np.concatenate([misfit.numpy(), 1e-3 * np.arcsinh(raw)])
+
+        return torch.from_numpy(least_squares(residuals, np.zeros(rows.shape[1]), x_scale="jac", max_nfev=200).x)
+    # A little ridge on the increments spreads them evenly where the data say nothing.
+    size = rows.shape[1]
+    ridge = torch.diag(torch.tensor([1e-9] + [1e-3] * (size - 1), dtype=torch.float64))
+    root = torch.linalg.cholesky(rows.T @ rows / len(rows) + ridge).T
+    right = torch.linalg.solve_triangular(root.T, (target @ rows / len(rows))[:, None], upper=False)[:, 0]
+    least = np.array([-np.inf] + [0.2 / size] * (size - 1))
+    return torch.from_numpy(lsq_linear(root.numpy(), right.numpy(), (least, np.inf), method="bvls").x)

@@ -1,0 +1,46 @@
+"""Keeping our work away from the process's global state."""
+
+import contextlib
+import random
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+import pyro
+import torch
+from pyro.poutine import runtime
+
+from .errors import check_count
+
+#: Torch's generator and Pyro's store and handler stack belong to the process, so threads take turns.
+_TURN = threading.RLock()
+
+
+def settled_seed(seed: int | None) -> int:
+    """The seed itself, or a fresh one for None."""
+    return int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else check_count("seed", seed, 0)
+
+
+def child_seed(seed: int, *path: int) -> int:
+    """An independent seed for one purpose."""
+    return int(np.random.SeedSequence([seed, len(path), *path]).generate_state(1)[0])
+
+
+@contextlib.contextmanager
+def isolated(seed: int = 0) -> Iterator[None]:
+    """Seeded generators, an empty parameter store and no Pyro handlers; all is put back afterwards."""
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    with _TURN, torch.random.fork_rng(devices), pyro.get_param_store().scope():
+        numpy_state, python_state, handlers = np.random.get_state(), random.getstate(), runtime._PYRO_STACK[:]
+        try:
+            runtime._PYRO_STACK.clear()
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                torch.cuda.manual_seed_all(seed)
+            np.random.seed(seed % 2**32)
+            random.seed(seed)
+            yield
+        finally:
+            runtime._PYRO_STACK[:] = handlers
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)

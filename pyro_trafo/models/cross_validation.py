@@ -1,0 +1,96 @@
+"""Cross-validation: everything that was learned from the data is learned again in each fold."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, DataWarning, warn
+from ..formula.learning import Recipe, learn
+from ..formula.specification import Specification
+from ..formula.table import Table
+from ..isolation import child_seed
+from . import findings
+from .jobs import Job, run_jobs, split_options
+from .modules import untrained_estimate
+from .splitting import Fold, folds_of
+
+if TYPE_CHECKING:
+    from .model import TransformationModel
+
+
+@dataclass
+class CrossValidation:
+    """What `cross_validate` gives."""
+
+    #: Each fold's mean validation loss: at the optimum for Newton's method, and at `best_epoch` for SVI.
+    scores: pd.Series
+    #: The loss curves: `fold`, `epoch`, `loss` and `validation_loss`.
+    history: pd.DataFrame
+    #: The epoch with the lowest mean validation loss; for Newton's method, the last step.
+    best_epoch: int
+
+    def __repr__(self) -> str:
+        spread = f"{self.scores.mean():.4f} (standard deviation {self.scores.std():.4f})"
+        return f"CrossValidation({len(self.scores)} folds, mean loss {spread}, best epoch {self.best_epoch})"
+
+
+def cross_validate(
+    model: "TransformationModel", folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
+) -> CrossValidation:
+    options, _ = split_options(fit_options, ())
+    outcome, table = model._training_sample().outcome, model._table
+    assert table is not None and model._recipe is not None
+    labels = (outcome.lower if model._spec.response.is_plain else outcome.upper.isfinite()).numpy()
+    pairs = folds_of(folds, table, model._kept, labels, model._seed)
+    recipe, specs = _for_folds(model._recipe, model._spec), []
+
+    def jobs() -> Iterator[Job]:
+        for number, pair in enumerate(pairs):
+            spec, sample, validation = _prepared(recipe, table, model._kept, pair, number)
+            specs.append(spec)
+            estimate = untrained_estimate(spec, model._sources, model._seed)
+            yield Job(spec.structure, estimate, sample, validation, child_seed(model._seed, 7, number))
+
+    results = run_jobs(list(jobs()), len(pairs), options, model._device, n_jobs, "fold")
+    curves, method = [], None
+    for number, (spec, result) in enumerate(zip(specs, results, strict=True)):
+        if not isinstance(result, str):
+            findings.warn_about(spec, result, f"Fold {number}: ")
+            curves.append(pd.DataFrame(result.estimate.history).assign(fold=number))
+            method = result.estimate.method
+    history = pd.concat(curves, ignore_index=True)
+    # A fold that has stopped keeps its last loss.
+    by_epoch = history.pivot(index="epoch", columns="fold", values="validation_loss").ffill()
+    best = by_epoch.index[-1] if method == "newton" else by_epoch.mean(axis=1).idxmin()
+    scores = by_epoch.loc[best].reindex(pd.RangeIndex(len(pairs), name="fold")).rename("validation_loss")
+    return CrossValidation(scores, history[["fold", *history.columns.drop("fold")]], int(best))
+
+
+def _for_folds(recipe: Recipe, spec: Specification) -> Recipe:
+    """Every fold fits the same kind of model: the response's type, levels and scale are not chosen again."""
+    basis = recipe.basis
+    if isinstance(basis.basis, str | None) and hasattr(spec.structure.basis, "log_first"):
+        basis = dataclasses.replace(basis, log_first=spec.structure.basis.log_first)
+    return dataclasses.replace(recipe, plan=dataclasses.replace(recipe.plan, response=spec.response), basis=basis)
+
+
+def _prepared(
+    recipe: Recipe, table: Table, kept: np.ndarray, fold: Fold, number: int
+) -> tuple[Specification, Any, Any]:
+    training, validation = (table.take(rows[kept[rows]]) for rows in fold)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            spec, sample, _ = learn(recipe, training)
+        for one in caught:
+            warn(f"Fold {number}: {one.message}", one.category)
+        if (unseen := spec.has_new_levels(validation)).any():
+            warn(f"Fold {number} leaves out {validation.show(unseen)}, whose levels its training rows lack.")
+        return spec, sample, spec.sample(validation.where(~unseen))
+    except DataError as error:
+        raise DataError(f"In fold {number}: {error}") from error

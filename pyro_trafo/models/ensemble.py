@@ -1,0 +1,184 @@
+"""Ensembles of fitted models."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from ..design import scoring
+from ..design.mixture import Law, Mixture
+from ..design.rows import Design, Outcome, tensor
+from ..design.structure import Predictors
+from ..errors import OptionError, check_choice, check_count, suggests_keywords
+from ..isolation import child_seed
+from . import findings
+from .draws import Draws, export
+from .jobs import Job, run_jobs, split_options
+from .model import TransformationModel
+from .modules import untrained_estimate
+from .predictive import Predictive
+from .queries import ADDITIVE, Query, over_rows
+
+
+class Ensemble(Predictive):
+    """Fitted copies of one model, pooled. `TransformationModel.ensemble` makes one.
+
+    Attributes:
+        members: The fitted models, each with all the methods of a single one.
+        pool: `"trafo"` or `"density"`.
+        failures: Why a member is missing, by its number.
+    """
+
+    def __init__(self, members: list[TransformationModel], pool: str, seed: int, failures: Mapping[int, str]) -> None:
+        self.members, self.pool, self.failures = members, pool, dict(failures)
+        self._spec, self._table, self._seed = members[0]._spec, members[0]._table, seed
+        self._weights, self._load = np.full(len(members), 1 / len(members)), len(members)
+
+    @classmethod
+    def _of(
+        cls, model: TransformationModel, count: int, pool: str, n_jobs: int, fit_options: Mapping[str, Any]
+    ) -> Self:
+        check_choice("pool", pool, ("trafo", "density"))
+        options, held_out = split_options(fit_options, ("validation_split", "validation_data"))
+        spec, (sample, validation) = model._spec, model._split(*held_out)
+        seeds = [child_seed(model._seed, 6, number) for number in range(check_count("n_members", count))]
+        jobs = [
+            Job(spec.structure, untrained_estimate(spec, model._sources, seed, reset=True), sample, validation, seed)
+            for seed in seeds
+        ]
+        results, members = run_jobs(jobs, count, options, model._device, n_jobs, "member"), []
+        for number, result in enumerate(results):
+            if not isinstance(result, str):
+                findings.warn_about(spec, result, f"Member {number}: ")
+                members.append(member := copy.copy(model))
+                member._estimate, member._training_log_likelihood = result.estimate, None
+        return cls(
+            members, pool, model._seed, {j: result for j, result in enumerate(results) if isinstance(result, str)}
+        )
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The members' weights, which sum to one. They can be set."""
+        return self._weights.copy()
+
+    @weights.setter
+    def weights(self, values: Any) -> None:
+        values = np.asarray(values, dtype=float)
+        if values.shape != (len(self.members),) or not ((values >= 0).all() and 0 < values.sum() < np.inf):
+            raise OptionError(f"weights must be {len(self.members)} non-negative numbers, not {values}.")
+        self._weights = values / values.sum()
+
+    @suggests_keywords
+    def tune_weights(self, data: Any) -> Self:
+        """Set the weights that maximise the likelihood of held-out data, and return the ensemble."""
+        sample = self._spec.sample(self._rows(data, needs_response=True))
+        with torch.no_grad():
+            stacked = self._stacked(sample.design)
+        rows = sample.outcome.weights
+
+        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+            weights = torch.tensor(values.clip(min=1e-12), requires_grad=True)
+            with torch.enable_grad():
+                each = scoring.log_likelihoods(self._pooled(stacked, weights), sample.outcome)
+                mean = -(each.sum() if rows is None else each @ rows) / sample.outcome.total_weight
+                return mean.item(), torch.autograd.grad(mean, weights)[0].numpy()
+
+        equal = np.full(len(self.members), 1 / len(self.members))
+        on_simplex = {"type": "eq", "fun": lambda values: values.sum() - 1, "jac": np.ones_like}
+        found = minimize(
+            loss, equal, jac=True, method="SLSQP", bounds=[(0, 1)] * len(equal), constraints=on_simplex, tol=1e-10
+        )
+        best = found.x.clip(min=0) / found.x.clip(min=0).sum()
+        self.weights = best if loss(best)[0] <= loss(equal)[0] else equal
+        return self
+
+    @suggests_keywords
+    def evaluate(self, newdata: Any = None) -> pd.Series:
+        """The mean negative log-likelihood of each member, their `"mean"`, and that of the `"ensemble"`."""
+
+        def each(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
+            stacked = self._stacked(design)
+            own = scoring.log_likelihoods(self._spec.structure.distribution(stacked), outcome)
+            return -torch.cat(
+                [own, scoring.log_likelihoods(self._pooled(stacked, tensor(self._weights)), outcome)[None]]
+            )
+
+        *own, pooled = self._checked(self._scored(newdata, each, (len(self.members) + 1,)), newdata).mean()
+        return pd.Series([*own, np.mean(own), pooled], [*self._labels(), "mean", "ensemble"], name="nll")
+
+    @suggests_keywords
+    def coef(self, which: str = "shifting", *, pooled: bool = True) -> Any:
+        """The weighted mean of the members' coefficients; with `pooled=False`, coefficients by members."""
+        each = pd.concat([member.coef(which) for member in self.members], axis=1, keys=self._labels())
+        return pd.Series(each.to_numpy() @ self._weights, each.index, name=which) if pooled else each
+
+    @suggests_keywords
+    def predict(
+        self, newdata: Any = None, type: str = "median", *, q: Any = None, p: Any = None, n_grid: int = 100
+    ) -> Any:
+        """As `TransformationModel.predict`, for the pooled law. Shifts and terms are weighted means."""
+        table = self._rows(newdata)
+        query = Query.build(self._spec, table, type, q, p, n_grid)
+
+        def compute(design: Design, rows: np.ndarray) -> Tensor:
+            if type not in ADDITIVE:
+                return query.of_law(self._law(design), rows)
+            own = zip(self._weights, self.members, strict=True)
+            return torch.stack([w * query.of_estimate(member._estimate, design, rows) for w, member in own if w]).sum(0)
+
+        return query.labelled(
+            over_rows(self._spec, table, compute, (query.width,), query.load * self._load), table.index
+        )
+
+    @suggests_keywords
+    def to_arviz(self, method: str = "laplace", *, draws: int = 1000, prior: Any = None) -> Any:
+        """An ArviZ container in which each member is one chain, drawn from that member's own posterior.
+
+        R-hat then says whether the members disagree by more than their own uncertainty. The weights play
+        no part. `method`, `draws` and `prior` are as in `TransformationModel.posterior`.
+        """
+        check_choice("method", method, ("laplace", "svi"))
+        chains = []
+        for number, member in enumerate(self.members):
+            seed = child_seed(self._seed, 8, number)
+            if self._table is None:
+                chains.append(Draws.from_covariance(member._estimate, check_count("draws", draws), seed))
+            else:
+                chains.append(member.posterior(method, prior=prior, draws=draws, seed=seed, progress=False)._draws)
+        return export(self._spec, chains, self._table, self._seed)
+
+    def _labels(self) -> list[str]:
+        numbers = (j for j in range(len(self.members) + len(self.failures)) if j not in self.failures)
+        return [f"member {number}" for number in numbers]
+
+    def _stacked(self, design: Design) -> Predictors:
+        each = [member._estimate.predictors(self._spec.structure, design) for member in self.members]
+        return Predictors(*(None if parts[0] is None else torch.stack(parts) for parts in zip(*each, strict=True)))  # type: ignore[arg-type]
+
+    def _pooled(self, stacked: Predictors, weights: Tensor) -> Law:
+        structure, (baseline, shift, scale) = self._spec.structure, stacked
+        if self.pool == "density":
+            return Mixture(structure.distribution(stacked), weights)
+        scaled = baseline if scale is None else baseline * scale[..., None]
+        return structure.distribution(Predictors(torch.tensordot(weights, scaled, 1), weights @ shift, None))
+
+    def _law(self, design: Design) -> Law:
+        return self._pooled(self._stacked(design), tensor(self._weights))
+
+    def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
+        if self.pool == "trafo":
+            return super()._draw(design, uniform, choice)
+        each = self._spec.structure.distribution(self._stacked(design)).icdf(uniform)
+        # The mixture is over each step's density, so a path picks its member afresh at every step.
+        fresh = tensor(np.random.default_rng(uniform.view(torch.int64)[:4].tolist()).random(len(uniform)))
+        member = torch.searchsorted(tensor(self._weights).cumsum(0), fresh).clamp(max=len(each) - 1)
+        return each.gather(0, member[None])[0]
+
+    def __repr__(self) -> str:
+        weights = np.array2string(self._weights, precision=3)
+        return f"Ensemble({len(self.members)} members, pool={self.pool!r}, weights={weights}) of {self._spec.formula}"

@@ -1,0 +1,180 @@
+"""A fit in the user's terms: warnings about it, its standard errors, and its summary."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..design.rows import Outcome
+from ..errors import ConvergenceWarning, few, warn
+from ..formula import units
+from ..formula.layout import key_of
+from ..formula.specification import Specification
+from ..inference.estimate import Estimate
+from ..inference.fitting import Result
+from ..reports.summary import Summary, coefficient_table, has_ratio, reading
+from ..terms.shrinkage import Ridge
+
+
+class RowCounts(NamedTuple):
+    """What is kept of the training rows when they themselves are gone."""
+
+    used: int
+    left_out: int
+    kinds: dict[str, int]
+    #: Tells whether two models saw the same responses.
+    checksum: float
+
+    @classmethod
+    def of(cls, outcome: Outcome, left_out: int) -> "RowCounts":
+        lower, upper = outcome.lower.numpy(), outcome.upper.numpy()
+        right, left = int(np.isinf(upper).sum()), int((np.isinf(lower) & np.isfinite(upper)).sum())
+        exact = int((lower == upper).sum())
+        kinds = {
+            "exact": exact,
+            "right-censored": right,
+            "left-censored": left,
+            "interval-censored": len(lower) - exact - left - right,
+        }
+        recorded = outcome.recorded.nan_to_num(0.0, 0.0, 0.0)
+        checksum = float(recorded.abs().sum() if outcome.weights is None else recorded.abs() @ outcome.weights)
+        return cls(len(lower), left_out, {kind: count for kind, count in kinds.items() if count}, checksum)
+
+
+def names_at(spec: Specification, mask: Tensor) -> list[str]:
+    """The coefficients in `mask`, or for baselines the interacting terms."""
+    if not mask.any():
+        return []
+    names = []
+    for which in ("shifting", "scaling", "autoregressive"):
+        own = units.places(spec, which)
+        prefix = "scaling:" if which == "scaling" else ""
+        names += [prefix + own.names[j] for j in mask[own.where].nonzero()[:, 0].tolist()]
+    baselines = spec.structure.baselines(mask).any(1)
+    return names + [key_of(block) for block in spec.blocks_in("interacting", "mixture") if baselines[block.where].any()]
+
+
+def warn_about(spec: Specification, result: Result, prefix: str = "") -> None:
+    estimate = result.estimate
+    aliased = units.unreported(spec, estimate.aliased)
+    aliased[spec.structure.baseline] = False
+    if lost := names_at(spec, aliased):
+        warn(
+            f"{prefix}{few(lost, 10)}: constant, or collinear with other terms. Each such coefficient is NaN, and "
+            "counts as zero in predictions. Drop it from the formula."
+        )
+    if result.diverging is not None:
+        warn(
+            f"{prefix}Separation: the likelihood keeps rising as {few(names_at(spec, result.diverging), 10)} go to "
+            "infinity, so their estimates and standard errors mean nothing. Merge rare levels, drop the term, or "
+            "penalise it with ridge().",
+            ConvergenceWarning,
+        )
+    elif result.shortfall is not None:
+        warn(
+            f"{prefix}No convergence: {result.shortfall}. Fit again to continue, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif estimate.covariance is None and result.interruption is None:
+        warn(
+            f"{prefix}The information matrix is not positive definite here, so there are no standard errors.",
+            ConvergenceWarning,
+        )
+
+
+def unknown_variance(spec: Specification, estimate: Estimate) -> Tensor:
+    """The coefficients without a standard error: aliased, or set to zero by a lasso. Fixed ones have zero."""
+    if estimate.covariance is None:
+        return ~spec.structure.held
+    return ~estimate.covariance.kept & ~spec.structure.held
+
+
+def standard_errors(spec: Specification, estimate: Estimate, which: str) -> np.ndarray:
+    _, index, spread = units.places(spec, which)
+    variances = torch.zeros_like(estimate.vector) if estimate.covariance is None else estimate.covariance.variances()
+    return (variances.masked_fill(unknown_variance(spec, estimate), torch.nan)[index].sqrt() / spread).numpy()
+
+
+def coefficient_series(spec: Specification, estimate: Estimate, which: str) -> pd.Series:
+    names, values = units.coefficients(spec, estimate.vector, estimate.aliased, which)
+    return pd.Series(values, pd.Index(names, dtype=object), name=which)
+
+
+def description(spec: Specification) -> dict[str, str]:
+    """The response, the basis and the parts."""
+    response = spec.response
+    kind = "binary" if len(response.levels or ()) == 2 else response.type
+    kind += ", survival" if response.is_survival else "" if response.is_plain else ", interval-censored"
+    levels = (
+        ""
+        if response.levels is None
+        else ": " + " < ".join(map(str, response.levels[:12])) + " < ..." * (len(response.levels) > 12)
+    )
+    facts = {
+        "response": f"{response.label} ({kind}{levels})",
+        "basis": repr(spec.structure.basis),
+        "latent": spec.structure.latent.name,
+    }
+    for part in ("interacting", "shifting", "scaling"):
+        labels = units.term_labels(spec) if part == "shifting" else [block.label for block in spec.blocks_in(part)]
+        if labels:
+            facts[part] = " + ".join(labels[:30]) + " + ..." * (len(labels) > 30)
+    return facts
+
+
+def summarise(
+    title: str, spec: Specification, estimate: Estimate, counts: RowCounts, statistics: dict[str, float]
+) -> Summary:
+    structure = spec.structure
+    assert estimate.edf is not None
+    rows = f"{counts.used:,}"
+    if list(counts.kinds) != ["exact"]:
+        rows += f" ({', '.join(f'{count:,} {kind}' for kind, count in counts.kinds.items())})"
+    facts = description(spec) | {"rows": rows + (f"; {counts.left_out:,} left out" if counts.left_out else "")}
+    facts["fit"] = f"{estimate.method}, {'converged' if estimate.converged else 'NOT converged'}"
+    facts |= {name: f"{value:.2f}" for name, value in statistics.items() if not np.isnan(value)}
+
+    # A spline's coefficients mean nothing one by one; its line in the table of smooths stands for them.
+    in_smooth = torch.zeros(structure.size, dtype=torch.bool)
+    for quadratic in structure.quadratics:
+        in_smooth[quadratic.where] = True
+    for block in (b for b in spec.blocks if b.form == "dense" and isinstance(b.term, Ridge)):
+        in_smooth[block.where] = False
+    tables = {}
+    for which in ("shifting", "scaling", "autoregressive"):
+        table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))
+        tables[which] = table[~in_smooth[units.places(spec, which).where].numpy()]
+    if has_ratio(structure.latent.name):
+        with np.errstate(over="ignore"):
+            tables["shifting"] = tables["shifting"].assign(**{"exp(coef)": np.exp(tables["shifting"]["coef"])})
+    smooths = pd.DataFrame(
+        [(float(estimate.edf[q.where].sum()), q.where.stop - q.where.start) for q in structure.quadratics],
+        index=pd.Index([quadratic.label for quadratic in structure.quadratics], dtype=object),
+        columns=["edf", "size"],
+    )
+    return Summary(
+        title, facts, tables["shifting"], tables["scaling"], tables["autoregressive"], smooths, _notes(spec, estimate)
+    )
+
+
+def _notes(spec: Specification, estimate: Estimate) -> list[str]:
+    structure, notes = spec.structure, []
+    if spec.blocks_in("shifting") or spec.autoregression:
+        is_time = spec.response.is_survival and not spec.response.censors_left
+        notes.append(reading(structure.latent.name, is_time=is_time, is_discrete=structure.basis._is_discrete))
+        notes.append("lower and upper are 95% Wald limits.")
+    if structure.scaling is not None:
+        notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
+    if spec.autoregression is not None:
+        notes.append("A negative autoregressive coefficient means positive dependence on that lag.")
+    if structure.sparse is not None:
+        notes.append("Standard errors and p-values ignore the lasso's selection, and so overstate certainty.")
+    if structure.networks:
+        notes.append("Standard errors are conditional on the network: they treat its output as known.")
+    if fixed := names_at(spec, structure.held & (torch.arange(structure.size) >= structure.baseline.stop)):
+        notes.append(f"Held fixed: {few(fixed, 10)}.")
+    if not estimate.converged:
+        notes.append("The fit has not converged, so these numbers are not final.")
+    return notes

@@ -1,0 +1,95 @@
+"""Fitting several estimates through joblib, with results that do not depend on the number of workers."""
+
+import contextlib
+import dataclasses
+import numbers
+import pickle
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import joblib
+import torch
+
+from ..design.structure import Structure
+from ..design.tabulated import Sample
+from ..errors import OptionError, TrafoWarning, TrainingError, closest, warn
+from ..inference.estimate import Estimate
+from ..inference.fitting import Fitting, Result
+from ..inference.options import FitOptions
+from ..inference.progress import progress_bar
+from ..isolation import isolated
+
+
+class Job(NamedTuple):
+    structure: Structure
+    estimate: Estimate
+    sample: Sample
+    validation: Sample | None
+    seed: int
+
+
+def split_options(given: Mapping[str, Any], own: tuple[str, ...]) -> tuple[FitOptions, list[Any]]:
+    """The options of `Fitting`, and the values of those named in `own`."""
+    known = [field.name for field in dataclasses.fields(FitOptions)]
+    for name in given:
+        if name not in (*known, *own):
+            raise OptionError(f"There is no option {name!r} here. {closest(name, [*known, *own, 'n_jobs', 'pool'])}")
+    return FitOptions(**{name: given[name] for name in known if name in given}), [given.get(name) for name in own]
+
+
+def run_jobs(
+    jobs: Iterable[Job], count: int, options: FitOptions, device: torch.device, n_jobs: int, noun: str
+) -> list[Result | str]:
+    """Each job's result, or why it failed. Failures are reported by number; if all fail, that is an error."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise OptionError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    quiet = dataclasses.replace(options, progress=False)
+    tasks = (joblib.delayed(_run)(job, quiet, device) for job in jobs)
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    results, messages = [], {}  # type: ignore[var-annotated]
+    with progress_bar(count, f"{noun}s", options.progress) as bar:
+        for result, caught in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(tasks):
+            results.append(result)
+            messages |= dict.fromkeys(caught)
+            bar.update()
+    for message, category in messages:
+        warn(message, category)
+    failures = {number: result for number, result in enumerate(results) if isinstance(result, BaseException)}
+    if len(failures) == len(results):
+        if isinstance(failures[0], OptionError):
+            raise failures[0]
+        raise TrainingError(f"Every {noun} failed. {noun.capitalize()} 0: {failures[0]!r}") from failures[0]
+    for number, error in failures.items():
+        warn(f"{noun.capitalize()} {number} failed, and the others are kept: {error!r}", TrafoWarning)
+    return [repr(result) if number in failures else result for number, result in enumerate(results)]
+
+
+def _run(job: Job, options: FitOptions, device: torch.device) -> tuple[Result | BaseException, list[tuple[str, type]]]:
+    with isolated(), _one_thread(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrafoWarning)
+        try:
+            result: Any = Fitting(*job[:4], options).run(job.seed, device, may_shard=False)
+            if result.interruption is not None:
+                raise result.interruption
+        except Exception as error:
+            result = error if _survives_pickling(error) else TrainingError(repr(error))
+    return result, [(str(one.message), one.category) for one in caught]
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """The number of threads changes the order of sums, and with it the last digits."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _survives_pickling(error: Exception) -> bool:
+    try:
+        return isinstance(pickle.loads(pickle.dumps(error)), Exception)
+    except Exception:
+        return False

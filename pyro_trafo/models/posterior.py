@@ -1,0 +1,194 @@
+"""The posterior of a fitted model."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+
+from ..design.mixture import Mixture
+from ..design.rows import Design
+from ..design.structure import Predictors
+from ..errors import ConvergenceWarning, OptionError, check_choice, check_count, check_share, suggests_keywords, warn
+from ..formula import units
+from ..formula.specification import Specification
+from ..formula.table import Table
+from ..inference import samplers
+from ..inference.posterior import WhitenedPosterior
+from ..inference.priors import default_priors
+from ..inference.smoothing import fixed_penalty
+from ..isolation import isolated
+from .draws import Draws, export
+from .predictive import Predictive
+from .prior_choice import chosen_priors, covered
+from .queries import Query, over_rows
+
+if TYPE_CHECKING:
+    from .model import TransformationModel
+
+#: Predictions use at most this many draws, evenly spaced.
+_PREDICTION_DRAWS = 1000
+
+
+class Posterior(Predictive):
+    """Draws of all structured coefficients. `TransformationModel.posterior` makes one.
+
+    `log_likelihood`, `score` and `forecast` use the posterior predictive distribution.
+
+    Attributes:
+        method: `"svi"`, `"laplace"` or `"nuts"`.
+    """
+
+    def __init__(self, spec: Specification, draws: Draws, method: str, table: Table | None, seed: int) -> None:
+        self._spec, self._draws, self.method, self._table, self._seed = spec, draws, method, table, seed
+        vectors = draws.vectors.flatten(0, 1)
+        self._thinned = vectors[:: -(-len(vectors) // _PREDICTION_DRAWS)]
+        self._load = len(self._thinned)
+
+    @classmethod
+    def _of(
+        cls,
+        model: "TransformationModel",
+        method: str,
+        prior: Any,
+        guide: Any,
+        draws: int,
+        chains: int | None,
+        warmup: int,
+        seed: int,
+        progress: bool | None,
+    ) -> Self:
+        check_choice("method", method, ("svi", "laplace", "nuts"))
+        draws, warmup = check_count("draws", draws, 4), check_count("warmup", warmup, 0)
+        chains = (4 if method == "nuts" else 1) if chains is None else check_count("chains", chains)
+        if guide is not None and method != "svi":
+            raise OptionError(f"guide belongs to method='svi', not to method={method!r}.")
+        spec, estimate, sample = model._spec, model._estimate, model._training_sample()
+        structure = spec.structure
+        sample = sample.replace(design=estimate.frozen(structure, sample.design))
+        priors = chosen_priors(spec, prior)
+        priors += default_priors(structure, sample, estimate.vector, covered(structure, priors))
+        penalty = fixed_penalty(structure, sample.outcome.total_weight, estimate.smoothing)
+        with isolated(seed), pyro.validation_enabled(False), torch.enable_grad():
+            target = WhitenedPosterior(
+                structure, sample, penalty, priors, estimate.vector, structure.held | estimate.aliased
+            )
+            if method == "nuts":
+                noise, statistics = samplers.nuts(target, chains, draws, warmup, progress)
+                _warn_about_chains(noise, statistics)
+            elif method == "svi":
+                noise, statistics = samplers.variational(target, chains, draws, guide, progress)
+            else:
+                noise, statistics = samplers.laplace(target, chains, draws)
+        return cls(spec, Draws(estimate, target.vector(noise).detach(), statistics), method, model._table, seed)
+
+    @suggests_keywords
+    def coef(self, which: str = "shifting") -> pd.DataFrame:
+        """Draws by coefficient, in the data's units; `which` is as in `TransformationModel.coef`."""
+        names, values = units.coefficients(
+            self._spec, self._draws.vectors.flatten(0, 1), self._draws.estimate.aliased, which
+        )
+        return pd.DataFrame(values, columns=pd.Index(names, dtype=object)).rename_axis("draw")
+
+    @suggests_keywords
+    def summary(self, which: str = "shifting", *, level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient's `mean`, `sd` and central limits `lower` and `upper`; for NUTS, `r_hat` and `ess` too."""
+        draws, tail = self.coef(which), (1 - check_share("level", level)) / 2
+        table = pd.DataFrame(
+            {"mean": draws.mean(), "sd": draws.std(), "lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
+        )
+        if self.method == "nuts" and len(table):
+            chains = torch.tensor(draws.to_numpy()).reshape(*self._draws.vectors.shape[:2], -1)
+            table = table.assign(r_hat=split_gelman_rubin(chains).numpy(), ess=effective_sample_size(chains).numpy())
+        return table
+
+    @suggests_keywords
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str = "median",
+        *,
+        q: Any = None,
+        p: Any = None,
+        n_grid: int = 100,
+        level: float | None = 0.95,
+    ) -> Any:
+        """As `TransformationModel.predict`, with a pointwise credible band.
+
+        Returns:
+            A frame in which `["mean"]`, `["lower"]` and `["upper"]` each have the shape of the model's
+            prediction. With `level=None`, the posterior mean alone.
+        """
+        table, tail = self._rows(newdata), 0.0 if level is None else (1 - check_share("level", level)) / 2
+        query = Query.build(self._spec, table, type, q, p, n_grid)
+
+        def band(design: Design, rows: np.ndarray) -> Tensor:
+            values = query.of_estimate(self._draws.estimate, design, rows, self._thinned).numpy()
+            limits = np.quantile(values, [tail, 1 - tail], axis=1, method="closest_observation")
+            return torch.from_numpy(np.concatenate([values.mean(1)[None], limits]))
+
+        values = over_rows(self._spec, table, band, (3, query.width), query.load * self._load)
+        parts = {
+            name: query.labelled(own, table.index) for name, own in zip(("mean", "lower", "upper"), values, strict=True)
+        }
+        if level is None:
+            return parts["mean"]
+        return pd.concat({name: part.reset_index(drop=True) for name, part in parts.items()}, axis=1).set_axis(
+            table.index
+        )
+
+    @suggests_keywords
+    def to_arviz(self, data: Any = None) -> Any:
+        """An ArviZ container with `posterior`, `log_likelihood`, `posterior_predictive` and `observed_data`.
+
+        One chain of independent draws is laid out as two halves, so that ArviZ's diagnostics apply.
+
+        Args:
+            data: The rows for the last three groups; the training data by default.
+        """
+        draws, (chains, count, size) = self._draws, self._draws.vectors.shape
+        if self.method != "nuts" and chains == 1 and count % 2 == 0:
+            draws = Draws(draws.estimate, draws.vectors.reshape(2, -1, size))
+        table = self._table if data is None else self._rows(data, needs_response=True)
+        return export(self._spec, [draws], table, self._seed)
+
+    def _law(self, design: Design) -> Mixture:
+        structure = self._spec.structure
+        predictors = structure.predictors(self._thinned, self._draws.estimate.frozen(structure, design))
+        return Mixture(structure.distribution(predictors), self._thinned.new_full((self._load,), 1 / self._load))
+
+    def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
+        """Each path keeps one posterior draw throughout."""
+        structure, vectors = self._spec.structure, self._thinned[(choice * self._load).long()]
+        design, parts = self._draws.estimate.frozen(structure, design), []
+        for start in range(0, len(design), 128):
+            baseline, shift, scale = structure.predictors(
+                vectors[start : start + 128], design.take(slice(start, start + 128))
+            )
+            own = baseline.expand(-1, len(shift), -1).diagonal().T
+            parts.append(
+                (
+                    own,
+                    shift.diagonal(),
+                    torch.ones_like(shift[0]) if scale is None else scale.expand_as(shift).diagonal(),
+                )
+            )
+        return structure.distribution(Predictors(*map(torch.cat, zip(*parts, strict=True)))).icdf(uniform)
+
+    def __repr__(self) -> str:
+        chains, count, _ = self._draws.vectors.shape
+        table = self.summary().to_string(max_rows=30, float_format="{:.4g}".format) if self.coef().shape[1] else ""
+        return f"Posterior({self.method}, {chains * count:,} draws) of {self._spec.formula}\n{table}".rstrip()
+
+
+def _warn_about_chains(noise: Tensor, statistics: dict[str, Tensor]) -> None:
+    divergences, r_hat = int(statistics["diverging"].sum()), float(split_gelman_rubin(noise).max())
+    if divergences or r_hat > 1.05:
+        warn(
+            f"NUTS had {divergences} divergence(s), and the largest R-hat is {r_hat:.3f}. Use more warmup and "
+            "draws, a lower order, or a tighter prior.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,49 @@
+"""The user's `prior` argument, as priors on places in the coefficient vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..design.rows import tensor
+from ..design.structure import Structure
+from ..errors import OptionError, closest
+from ..formula import units
+from ..formula.presets import coefficient_places
+from ..formula.specification import Specification
+from ..inference.priors import Prior
+
+
+def chosen_priors(spec: Specification, prior: Any) -> list[Prior]:
+    """One distribution covers the shift coefficients that have no penalty; a dict names terms or coefficients."""
+    if prior is None:
+        return []
+    if not isinstance(prior, Mapping):
+        _, index, spread = units.places(spec, "shifting")
+        is_open = ~covered(spec.structure, [])[index]
+        if not is_open.any():
+            raise OptionError("There is no unpenalised shift coefficient for this prior. A dict can name other terms.")
+        return [Prior("the shift coefficients", index[is_open], spread[is_open], prior)]
+    places, priors = coefficient_places(spec, ("shifting", "scaling", "autoregressive")), []
+    for name, distribution in prior.items():
+        if name not in places:
+            raise OptionError(f"prior names {name!r}, which is no term or coefficient. {closest(name, places)}")
+        where, factor = places[name]
+        priors.append(Prior(name, torch.arange(where.start, where.stop), tensor(factor), distribution))
+    index = torch.cat([torch.arange(0), *(one.index for one in priors)])
+    if len(index.unique()) < len(index):
+        raise OptionError("prior names a coefficient twice: by itself, and through its term.")
+    return priors
+
+
+def covered(structure: Structure, priors: list[Prior]) -> Tensor:
+    """The coefficients that have a penalty or one of these priors."""
+    mask = torch.zeros(structure.size, dtype=torch.bool)
+    for quadratic in structure.quadratics:
+        mask[quadratic.where] = True
+    for prior in priors:
+        mask[prior.index] = True
+    if structure.sparse is not None:
+        mask[structure.sparse.index] = True
+    return mask

@@ -1,0 +1,96 @@
+"""Training and validation rows. A model with lags is always validated on its latest rows."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..design.tabulated import Sample
+from ..errors import DataError, OptionError, check_count, check_share
+from ..formula.lags import SERIES
+from ..formula.specification import Specification
+from ..formula.table import Table
+from ..isolation import child_seed, isolated
+
+_DEFAULT_SPLIT = 0.15
+
+Fold = tuple[np.ndarray, np.ndarray]
+
+
+def training_and_validation(
+    spec: Specification, sample: Sample, table: Table, kept: np.ndarray, split: float | None, data: Any, seed: int
+) -> tuple[Sample, Sample | None]:
+    """By default, rows are held out only where a network could overfit."""
+    if data is not None:
+        if split:
+            raise OptionError("Give validation_split or validation_data, not both.")
+        return sample, spec.sample(spec.read(data, needs_response=True))
+    split = _DEFAULT_SPLIT * bool(spec.structure.networks) if split is None else split
+    if split == 0:
+        return sample, None
+    is_held_out = _order(table, kept, seed) >= 1 - check_share("validation_split", split)
+    if is_held_out.all() or not is_held_out.any():
+        raise DataError(f"validation_split={split} leaves one side without any of the {len(sample)} rows.")
+    training, validation = (sample.take(torch.from_numpy(np.flatnonzero(mask))) for mask in (~is_held_out, is_held_out))
+    return training, validation
+
+
+def _order(table: Table, kept: np.ndarray, seed: int) -> np.ndarray:
+    """Each usable row's place in (0, 1): at random, or by time within its series."""
+    count = int(kept.sum())
+    if SERIES not in table.columns:
+        return (np.random.default_rng(child_seed(seed, 1)).permutation(count) + 0.5) / count
+    series = table.columns[SERIES][kept]
+    within = series.groupby(series)
+    return ((within.cumcount() + 0.5) / within.transform("size")).to_numpy()
+
+
+def folds_of(folds: Any, table: Table, kept: np.ndarray, labels: np.ndarray, seed: int) -> list[Fold]:
+    """Positions of the training and validation rows of each fold. `labels` are what a splitter stratifies by."""
+    usable, is_series = np.flatnonzero(kept), SERIES in table.columns
+    if isinstance(folds, numbers.Number):
+        count = check_count("folds", folds, 2)
+        if count + is_series > len(usable):
+            raise OptionError(f"folds is {count}, but there are only {len(usable)} rows.")
+        block = (_order(table, kept, seed) * (count + is_series)).astype(int)
+        pairs = [
+            (usable[block < j if is_series else block != j], usable[block == j])
+            for j in range(is_series, count + is_series)
+        ]
+    elif hasattr(folds, "get_n_splits"):
+        with isolated(child_seed(seed, 1)):
+            pairs = [(usable[train], usable[test]) for train, test in folds.split(np.zeros((len(usable), 1)), labels)]
+    else:
+        try:
+            pairs = [(_positions(train, len(table)), _positions(test, len(table))) for train, test in folds]
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f"folds must be a number, a splitter, or (train, validation) pairs of positions: {error}"
+            ) from None
+    if not pairs:
+        raise OptionError("folds is empty.")
+    for number, (train, test) in enumerate(pairs):
+        if not (kept[train].any() and kept[test].any()) or np.intersect1d(train, test).size:
+            raise OptionError(f"Fold {number} needs complete rows on both sides, and no row on both.")
+        if is_series and _looks_ahead(table.columns[SERIES].to_numpy(), train, test):
+            raise OptionError(
+                f"Fold {number} trains on rows after its validation rows, whose values they hold as lags. "
+                "Give a number of folds, or a TimeSeriesSplit."
+            )
+    return pairs
+
+
+def _positions(given: Any, count: int) -> np.ndarray:
+    rows = np.asarray(given)
+    if rows.dtype == bool and rows.shape == (count,):
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min(initial=0) < 0 or rows.max(initial=0) >= count:
+        raise ValueError(f"each must be whole numbers from 0 to {count - 1}.")
+    return rows
+
+
+def _looks_ahead(series: np.ndarray, train: np.ndarray, test: np.ndarray) -> bool:
+    first_held_out = np.full(series.max() + 1, len(series))
+    np.minimum.at(first_held_out, series[test], test)
+    return bool((train > first_held_out[series[train]]).any())

@@ -1,0 +1,1 @@
+"""Summaries, plots and ArviZ containers. This layer takes results, not models."""

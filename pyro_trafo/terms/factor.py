@@ -1,0 +1,93 @@
+"""Factors that are looked up by their codes and never expanded into dummies."""
+
+import numpy as np
+
+from ..errors import FormulaError
+from .base import Codes, Column, Roughness, Term, dummies, row_product, two_sided
+
+
+class Factor(Term):
+    """`fac(g)`: treatment contrasts on the first level."""
+
+    def learn(self, *columns: Column) -> None:
+        self._expect_inputs(1, 1)
+        if self._inputs[0].coding is not None:
+            raise FormulaError(f"{self.label} has treatment contrasts on its first level; use C() for others.")
+
+    def design(self, *columns: Column) -> Codes:
+        return Codes(columns[0].codes.astype(np.int64) - 1, len(columns[0].categories) - 1)
+
+    def names(self) -> list[str]:
+        return [f"{self.label}[T.{level}]" for level in (self._inputs[0].levels or [])[1:]]
+
+    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+        return [0]
+
+    def _dense_size(self) -> int:
+        return len(self._inputs[0].columns) if self._is_interacting else 0
+
+    def _mixture(self, *columns: Column) -> np.ndarray:
+        return dummies(columns[0])
+
+
+class RandomEffect(Term):
+    """`s(g, bs="re")`: one normal effect for each level. Numbers beside a factor give random slopes."""
+
+    _takes_by = True
+    _allows_new_levels = True
+
+    def __init__(self, df: float | None = None) -> None:
+        self.df = df
+
+    def learn(self, *columns: Column) -> None:
+        self._expect_inputs(1)
+        if any(not described.is_factor and described.span is None for described in self._inputs):
+            raise FormulaError(f"{self.label} takes factors and single numeric columns.")
+        self.cells = np.unique(self._cell(columns))
+        slope = self._slope(columns)
+        self.slope_range = None if slope is None else (np.array([slope.min()]), np.array([slope.max()]))
+        if self.df is not None and not 0 < self.df < len(self.cells):
+            raise FormulaError(f"In {self.label}, df must lie between 0 and {len(self.cells)}, its number of levels.")
+
+    def design(self, *columns: Column) -> Codes:
+        cell = self._cell(columns)
+        position = np.searchsorted(self.cells, cell).clip(max=len(self.cells) - 1)
+        return Codes(np.where(self.cells[position] == cell, position, -1), len(self.cells), self._slope(columns))
+
+    def penalties(self) -> list[Roughness]:
+        size = len(self.cells)
+        if not self._is_interacting:
+            return [Roughness(0, size, None, df=self.df)]
+        if self.slope_range is None:
+            return [Roughness(0, size, [np.eye(size) - 1 / size], df=self.df)]
+        return [Roughness(0, 2 * size, [np.eye(2 * size) - 0.5 / size], df=self.df)]
+
+    def names(self) -> list[str]:
+        levels = [described.levels for described in self._inputs if described.levels is not None]
+        codes = np.unravel_index(self.cells, [len(own) for own in levels])
+        parts = [[str(own[code]) for code in own_codes] for own, own_codes in zip(levels, codes, strict=True)]
+        return [f"{self.label}[{':'.join(cell)}]" for cell in zip(*parts, strict=True)]
+
+    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+        return [] if any(is_factor) else [0]
+
+    def _dense_size(self) -> int:
+        return len(self.cells) if self._is_interacting else 0
+
+    def _mixture(self, *columns: Column) -> np.ndarray:
+        codes, size, slope = self.design(*columns)
+        weights = Codes(codes, size).dense()
+        weights[codes < 0] = 1 / size
+        if slope is None or self.slope_range is None:
+            return weights
+        return row_product([weights, two_sided(slope[:, None], *self.slope_range)])
+
+    def _cell(self, columns: tuple[Column, ...]) -> np.ndarray:
+        factors = [column for described, column in zip(self._inputs, columns, strict=True) if described.is_factor]
+        codes = [factor.codes.astype(np.int64) for factor in factors]
+        cell = np.ravel_multi_index(codes, [len(factor.categories) for factor in factors], mode="clip")
+        return np.where(np.min(codes, 0) < 0, -1, cell)
+
+    def _slope(self, columns: tuple[Column, ...]) -> np.ndarray | None:
+        numbers = [column for described, column in zip(self._inputs, columns, strict=True) if not described.is_factor]
+        return np.prod(numbers, 0) if numbers else None

@@ -1,0 +1,70 @@
+"""Numbers, factors and their products: the terms of a classical formula."""
+
+import math
+
+import numpy as np
+
+from .base import Column, Term, dummies, main_effect, product_names, row_product, two_sided
+
+
+class Linear(Term):
+    """One term of formulaic, such as `x`, `g` or `g:x`.
+
+    Args:
+        products: The products of inputs that make up the term: for each, pairs of an input's position
+            and whether a factor is reduced by its contrasts.
+        multiplier: A number written into the term, as in `2:x`.
+        is_complete: Whether all lower-order terms are in the same part of the formula too.
+    """
+
+    def __init__(
+        self, products: list[list[tuple[int, bool]]], multiplier: float = 1.0, is_complete: bool = True
+    ) -> None:
+        self.products, self.multiplier, self.is_complete = products, multiplier, is_complete
+
+    def learn(self, *columns: Column) -> None:
+        self.ranges = [
+            None if described.is_factor or not self._is_interacting else _column_ranges(main_effect(described, c))
+            for described, c in zip(self._inputs, columns, strict=True)
+        ]
+
+    def design(self, *columns: Column) -> np.ndarray:
+        def coded(position: int, reduced: bool) -> np.ndarray:
+            described, column = self._inputs[position], columns[position]
+            return dummies(column) if described.is_factor and not reduced else main_effect(described, column)
+
+        parts = [row_product([coded(*factor) for factor in product]) for product in self.products]
+        matrix = parts[0] if len(parts) == 1 else np.hstack([np.empty((len(columns[0]), 0)), *parts])
+        return matrix if self.multiplier == 1 else matrix * self.multiplier
+
+    def names(self) -> list[str]:
+        def of(position: int, reduced: bool) -> list[str]:
+            described = self._inputs[position]
+            if described.levels is None or reduced:
+                return described.columns
+            return [f"{described.name}[{level}]" for level in described.levels]
+
+        return [name for product in self.products for name in product_names([of(*factor) for factor in product])]
+
+    def _dense_size(self) -> int:
+        def width(position: int, reduced: bool) -> int:
+            described = self._inputs[position]
+            return len(described.columns if described.levels is None or reduced else described.levels)
+
+        return sum(math.prod(width(*factor) for factor in product) for product in self.products)
+
+    def _mixture(self, *columns: Column) -> np.ndarray | None:
+        # A product of weights spans the lower-order terms too, so the formula must have asked for them.
+        spans_levels = all(d.levels is None or len(d.columns) == len(d.levels) - 1 for d in self._inputs)
+        if not (spans_levels and (self.is_complete or all(described.is_factor for described in self._inputs))):
+            return None
+        return row_product(
+            [
+                dummies(column) if ends is None else two_sided(main_effect(described, column), *ends)
+                for described, column, ends in zip(self._inputs, columns, self.ranges, strict=True)
+            ]
+        )
+
+
+def _column_ranges(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return matrix.min(0), matrix.max(0)

@@ -1,0 +1,77 @@
+"""Terms whose value comes from a neural network."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import FormulaError, check_count, check_non_negative
+from .base import Column, Term, check_width, dummies
+
+
+class Network(Term):
+    """`name(x, ...)` for a name in `networks`.
+
+    Single numeric columns are joined into one matrix `(n, k)`, which stands where the first of them was
+    written. Every factor (as codes), array and dataset is an argument of its own.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def learn(self, *columns: Column) -> None:
+        self._expect_inputs(1)
+
+    def arguments(self, *columns: Column) -> list[Any]:
+        """What the module is called with, as arrays or datasets."""
+        numbers = [j for j, described in enumerate(self._inputs) if described.span is not None]
+        arguments = []
+        for j, (described, column) in enumerate(zip(self._inputs, columns, strict=True)):
+            if j not in numbers:
+                arguments.append(column.codes.astype(np.int64) if described.is_factor else column)
+            elif j == numbers[0]:
+                arguments.append(np.column_stack([columns[number] for number in numbers]))
+        return arguments
+
+
+class Perceptron(Network):
+    """`nn(x, ...)`: a multilayer perceptron on standardised numbers and on the dummies of factors."""
+
+    def __init__(self, *, hidden: int | Sequence[int] = (64, 64), dropout: float = 0.0) -> None:
+        widths = hidden if isinstance(hidden, list | tuple) else [hidden]
+        self.hidden = [check_count("hidden", width) for width in widths]  # type: ignore[arg-type]
+        self.dropout = check_non_negative("dropout", dropout)
+        if dropout >= 1:
+            raise FormulaError(f"dropout must be below 1, not {dropout}.")
+
+    def learn(self, *columns: Column) -> None:
+        super().learn(*columns)
+        if not all(described.is_factor or described.columns for described in self._inputs):
+            raise FormulaError(f"{self.label} takes numbers and factors. For images, pass a module in networks=.")
+        widths = [len(described.levels or described.columns) for described in self._inputs]
+        check_width(self.label, max([sum(widths), *self.hidden]), "Give a large factor its own term, fac().")
+        matrix = self._matrix(columns)
+        is_number = np.repeat([not described.is_factor for described in self._inputs], widths)
+        varies = matrix.max(0) > matrix.min(0)
+        self.centre, self.spread = matrix.mean(0), np.where(is_number & varies, matrix.std(0), 1.0)
+
+    def arguments(self, *columns: Column) -> list[Any]:
+        return [(self._matrix(columns) - self.centre) / self.spread]
+
+    def build(self, outputs: int) -> torch.nn.Module:
+        widths = [len(self.centre), *self.hidden]
+        layers: list[torch.nn.Module] = []
+        for inputs, width in itertools.pairwise(widths):
+            layers += [torch.nn.Linear(inputs, width), torch.nn.SiLU()]
+            layers += [torch.nn.Dropout(self.dropout)] if self.dropout else []
+        last = torch.nn.Linear(widths[-1], outputs)
+        # Training then starts exactly at the optimum of the structured part.
+        torch.nn.init.zeros_(last.weight)
+        torch.nn.init.zeros_(last.bias)
+        return torch.nn.Sequential(*layers, last)
+
+    def _matrix(self, columns: Sequence[Column]) -> np.ndarray:
+        pairs = zip(self._inputs, columns, strict=True)
+        return np.column_stack([dummies(c) if d.is_factor else np.asarray(c, dtype=float) for d, c in pairs])

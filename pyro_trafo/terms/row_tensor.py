@@ -1,0 +1,56 @@
+"""`rwt(a, b)`: the row-wise tensor product of two terms."""
+
+import numpy as np
+
+from ..errors import FormulaError
+from .base import Codes, Column, Roughness, Term, check_width, product_names, row_product
+from .checked import dense_design_of, design_of, names_of, penalties_of
+
+
+class RowTensor(Term):
+    """Every column of one term times every column of the other. A penalty acts along its own term.
+
+    Args:
+        terms: The two terms.
+        split: How many of the inputs belong to the first.
+    """
+
+    def __init__(self, terms: list[Term], split: int) -> None:
+        self.terms, self.split = terms, split
+
+    def learn(self, *columns: Column) -> None:
+        self.sizes = []
+        for term, inputs, own in zip(self.terms, self._halves(self._inputs), self._halves(columns), strict=True):
+            term._inputs = list(inputs)
+            term.learn(*own)
+            head = design_of(term, [column[:1] for column in own])
+            self.sizes.append(head.size if isinstance(head, Codes) else head.shape[1])
+        check_width(self.label, self._dense_size(), "Use smaller terms.")
+
+    def design(self, *columns: Column) -> np.ndarray:
+        return row_product([dense_design_of(*pair) for pair in zip(self.terms, self._halves(columns), strict=True)])
+
+    def names(self) -> list[str]:
+        return product_names([names_of(*pair) for pair in zip(self.terms, self.sizes, strict=True)])
+
+    def penalties(self) -> list[Roughness]:
+        matrices = []
+        for side, (term, size) in enumerate(zip(self.terms, self.sizes, strict=True)):
+            other = np.eye(self.sizes[1 - side])
+            for penalty in penalties_of(term, size):
+                if not isinstance(penalty, Roughness) or penalty.la is not None or penalty.df is not None:
+                    raise FormulaError(f"In {self.label}, the weight of a penalty is estimated: drop la and df.")
+                for own in penalty.matrices or [np.eye(penalty.stop - penalty.start)]:
+                    padded = np.pad(own, (penalty.start, size - penalty.stop))
+                    matrices.append(np.kron(padded, other) if side else np.kron(other, padded))
+        return [Roughness(0, self._dense_size(), matrices)] if matrices else []
+
+    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+        first, second = (t._factor_positions(own) for t, own in zip(self.terms, self._halves(is_factor), strict=True))
+        return first + [self.split + position for position in second]
+
+    def _dense_size(self) -> int:
+        return self.sizes[0] * self.sizes[1]
+
+    def _halves(self, items: Column) -> tuple[Column, Column]:
+        return items[: self.split], items[self.split :]

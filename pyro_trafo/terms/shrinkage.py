@@ -1,0 +1,51 @@
+"""Linear terms with a lasso, group lasso or ridge penalty, on the covariates as given."""
+
+import numpy as np
+
+from ..errors import check_non_negative
+from .base import Column, Roughness, Sparsity, Term, main_effect
+
+
+class _Shrunk(Term):
+    def learn(self, *columns: Column) -> None:
+        self._expect_inputs(1)
+
+    def design(self, *columns: Column) -> np.ndarray:
+        return np.hstack([main_effect(*pair) for pair in zip(self._inputs, columns, strict=True)])
+
+    def names(self) -> list[str]:
+        return [name for described in self._inputs for name in described.columns]
+
+    def _dense_size(self) -> int:
+        return sum(len(described.columns) for described in self._inputs)
+
+
+class Lasso(_Shrunk):
+    """`la * sum(abs(b))`."""
+
+    def __init__(self, *, la: float = 0.01) -> None:
+        self.la = check_non_negative("la", la)
+
+    def penalties(self) -> list[Sparsity]:
+        return [Sparsity(self._groups(), self.la)] if self.la else []
+
+    def _groups(self) -> np.ndarray:
+        return np.arange(self._dense_size())
+
+
+class GroupLasso(Lasso):
+    """Each factor or matrix is a group; the single numeric columns form one more."""
+
+    def _groups(self) -> np.ndarray:
+        groups = [0 if described.span else j + 1 for j, described in enumerate(self._inputs)]
+        return np.repeat(groups, [len(described.columns) for described in self._inputs])
+
+
+class Ridge(_Shrunk):
+    """`la * sum(b ** 2)`; without `la`, the marginal likelihood chooses it."""
+
+    def __init__(self, *, la: float | None = None) -> None:
+        self.la = None if la is None else check_non_negative("la", la)
+
+    def penalties(self) -> list[Roughness]:
+        return [] if self.la == 0 else [Roughness(0, self._dense_size(), None, la=self.la)]
