@@ -69,7 +69,9 @@ class Coordinates:
         if isinstance(self.basis, LinearBasis):
             rows = design.clone()
         else:
-            rows = design @ torch.ones(self.basis.size, self.basis.size, dtype=design.dtype).tril()
+            # Each increment multiplies the sum of all later functions. The product keeps columns together.
+            later = torch.ones(self.basis.size, self.basis.size, dtype=design.dtype).triu()
+            rows = torch.tensordot(later, design.movedim(-1, 0), 1).movedim(0, -1)
         rows[..., 0] = 0.0 if is_difference else 1.0
         if not is_difference:
             rows -= pad(self.centre, (1, 0))

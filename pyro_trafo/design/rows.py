@@ -43,10 +43,11 @@ class PerRow:
     def take(self, rows: Rows) -> Self:
         if isinstance(rows, slice):
             return self.mapped(lambda leaf: leaf[rows])
-        return self.mapped(lambda leaf: leaf.index_select(0, rows) if isinstance(leaf, Tensor) else leaf[rows])
+        return self.mapped(lambda leaf: _gathered(leaf, rows) if isinstance(leaf, Tensor) else leaf[rows])
 
-    def to(self, device: torch.device) -> Self:
-        return self.mapped(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf)
+    def for_batches(self, device: torch.device) -> Self:
+        """On the device and stored row by row, which is what gathering batches needs."""
+        return self.mapped(lambda leaf: leaf.to(device).contiguous() if isinstance(leaf, Tensor) else leaf)
 
     def mapped(self, function: Callable[[Any], Any]) -> Self:
         new = object.__new__(type(self))
@@ -55,6 +56,13 @@ class PerRow:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _gathered(values: Tensor, rows: Tensor) -> Tensor:
+    """Matrices that are stored column by column stay so: their cross-products are twice as fast."""
+    if values.dim() == 2 and values.stride(0) == 1 and values.shape[1] > 1:
+        return values.T.gather(1, rows.expand(values.shape[1], -1)).T
+    return values.index_select(0, rows)
 
 
 def _mapped(value: Any, function: Callable[[Any], Any]) -> Any:

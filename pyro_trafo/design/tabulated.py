@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions import TransformationDistribution, likelihood, numerics
+from ..distributions import Basis, CountBasis, TransformationDistribution, likelihood, numerics
 from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
 from .coordinates import Coordinates
-from .rows import Design, Outcome, PerRow
+from .rows import Design, Outcome, PerRow, tensor
 from .structure import Predictors, Structure
+
+#: The basis is evaluated on so many numbers at a time, which keeps its work in the processor's cache.
+_CHUNK_NUMBERS = 2**17
 
 
 @dataclass
@@ -38,29 +42,40 @@ class Sample(PerRow):
         return len(self.design)
 
 
-def events_of(basis: Any, outcome: Outcome) -> likelihood.Events:
+def events_of(basis: Basis, outcome: Outcome) -> likelihood.Events:
     return likelihood.classify(basis, outcome.lower, outcome.upper, outcome.lower == outcome.upper)
 
 
 def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Events) -> Tabulated:
-    basis, (kind, position, top) = coordinates.basis, events
-    kinds = likelihood.kinds_in(kind)
-    at_position = basis.evaluate(position)
-    width = basis.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
-    if INTERVAL in kinds:
-        rise = basis.evaluate(top) - at_position
-        if not basis._is_discrete:
-            narrow = (kind == INTERVAL) & (rise.abs().amax(-1) < 1e-6 * at_position.abs().amax(-1))
-            start, length = position[narrow], (top - position)[narrow]
-            nodes, weights = numerics.gauss_legendre(3, start)
-            rise[narrow] = (basis.derivative(start + nodes * length) * (weights * length)[..., None]).sum(0)
-        width = torch.where((kind == INTERVAL)[:, None], rise, width)
+    basis, kinds = coordinates.basis, likelihood.kinds_in(events.kind)
+    position, width = (tensor(np.empty((basis.size, len(events.kind)))).T for _ in range(2))
+    step = max(256, _CHUNK_NUMBERS // basis.size)
+    for rows in (slice(start, start + step) for start in range(0, len(position), step)):
+        own = likelihood.Events(*(part[rows] for part in events))
+        at_position = basis._checked(basis.evaluate(own.position), own.position)
+        position[rows] = coordinates.rows(at_position)
+        width[rows] = coordinates.rows(_widths(basis, own, kinds, at_position), is_difference=True)
     entry = is_late = None
     if outcome.entry is not None:
         survival = likelihood.classify(basis, outcome.entry, outcome.entry.new_tensor(torch.inf))
         entry, is_late = coordinates.rows(basis.evaluate(survival.position)), survival.kind != CERTAIN
-    rows = coordinates.rows(at_position), coordinates.rows(width, is_difference=True)
-    return Tabulated(kind, kinds, *rows, entry, is_late)
+    return Tabulated(events.kind, kinds, position, width, entry, is_late)
+
+
+def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_position: Tensor) -> Tensor:
+    kind, position, top = events
+    smooth = basis._curve if isinstance(basis, CountBasis) else basis
+    slope = smooth.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
+    if INTERVAL not in kinds:
+        return slope
+    rise = basis.evaluate(top) - at_position
+    if not smooth._is_discrete:
+        # The difference cancels over a narrow interval, where the derivative's integral does not.
+        narrow = (kind == INTERVAL) & (rise.abs().amax(-1) < 1e-6 * at_position.abs().amax(-1))
+        start, length = position[narrow], (top - position)[narrow]
+        nodes, weights = numerics.gauss_legendre(3, start)
+        rise[narrow] = (smooth.derivative(start + nodes * length) * (weights * length)[..., None]).sum(0)
+    return torch.where((kind == INTERVAL)[:, None], rise, slope)
 
 
 def log_likelihoods(structure: Structure, predictors: Predictors, table: Tabulated) -> Tensor:

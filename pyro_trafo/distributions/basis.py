@@ -1,15 +1,19 @@
 """What every basis a(y) offers, with generic defaults for a user's own."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from ..errors import OptionError
 from . import numerics
 from .constraints import Coefficients, jacobian
+
+#: From so many rows on, memory traffic costs more than calling torch does.
+MANY_ROWS = 8192
 
 
 class Basis:
@@ -188,14 +192,19 @@ class OrderedBasis(Basis):
     def constrain(self, raw: Tensor) -> Tensor:
         """The first raw value is the midpoint of `theta`; the others give its increments by softplus."""
         raw = self._as_raw(raw)
-        # One pass over the whole contiguous tensor is faster than one over a slice of it.
-        units = raw.new_full((self.size,), self._unit)
-        units[0] = 0
-        heights = (numerics.softplus(raw) * units).cumsum(-1)
-        return heights + (raw[..., :1] - 0.5 * heights[..., -1:])
+        if raw.numel() < MANY_ROWS * self.size:
+            heights = pad(numerics.softplus(raw[..., 1:]).cumsum(-1), (1, 0)) * self._unit
+            return heights + (raw[..., :1] - 0.5 * heights[..., -1:])
+        # Torch is slow along a short last dimension, so many rows are stored coefficient by coefficient.
+        middle, *rest = raw.movedim(-1, 0).contiguous().unbind()
+        rises = [height * self._unit for height in itertools.accumulate(map(numerics.softplus, rest))]
+        first = middle - 0.5 * rises[-1] if rises else middle
+        return torch.stack([first, *(first + rise for rise in rises)]).movedim(0, -1)
 
     def _is_valid(self, theta: Tensor) -> Tensor:
-        return (theta[..., 1:] >= theta[..., :-1]).all(-1) & (theta[..., -1] - theta[..., 0]).isfinite()
+        theta = theta.detach()
+        rises = self.size == 1 or (theta[..., 1:] - theta[..., :-1]).amin(-1) >= 0
+        return rises & (theta[..., -1] - theta[..., 0]).isfinite()
 
     def _unconstrain(self, theta: Tensor) -> Tensor:
         if not self._is_valid(self._as_raw(theta)).all():

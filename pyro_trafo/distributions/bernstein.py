@@ -1,15 +1,16 @@
 """Polynomials in Bernstein form, continued by straight lines."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.nn.functional import pad
 
 from ..errors import OptionError, check_count
-from .basis import OrderedBasis, as_float
-from .numerics import possibly, reciprocal
+from .basis import MANY_ROWS, OrderedBasis, as_float
+from .numerics import along_first, possibly, reciprocal
 
 MAX_ORDER = 100
 
@@ -59,13 +60,13 @@ class BernsteinBasis(OrderedBasis):
     def evaluate(self, y: Tensor) -> Tensor:
         t = self._to_unit(as_float(y))
         inside, lever = self._fold(t)
-        table, lever = _table(inside, self.order - 1), lever[..., None]
-        return pad(table * (1 - lever), (0, 1)) + pad(table * lever, (1, 0))
+        table, zero = _table(inside, self.order - 1), torch.zeros_like(t)[None]
+        return (torch.cat([table * (1 - lever), zero]) + torch.cat([zero, table * lever])).movedim(0, -1)
 
     def derivative(self, y: Tensor) -> Tensor:
         y = as_float(y)
         table = _table(self._to_unit(y).clamp(0, 1), self.order - 1)
-        return (pad(table, (1, 0)) - pad(table, (0, 1))) * self._stretch(y)[..., None]
+        return (torch.cat([-table[:1], table[:-1] - table[1:], table[-1:]]) * self._stretch(y)).movedim(0, -1)
 
     @property
     def _span(self) -> float:
@@ -106,10 +107,8 @@ class BernsteinBasis(OrderedBasis):
         # One table of one degree less gives both: this is the last step of de Casteljau's algorithm.
         t = self._to_unit(y)
         inside, lever = self._fold(t)
-        table = _table(inside, self.order - 1)
-        head = theta[..., :-1]
-        increment = _dot(table, theta[..., 1:] - head)
-        value = _dot(table, head) + lever * increment
+        value, increment = _sums(theta, inside)
+        value = value + lever * increment
         flat_tail = (increment == 0) & (t != inside)
         if possibly(flat_tail):
             substitute = torch.where(flat_tail, self._mean_increment(theta), 0.0)
@@ -143,21 +142,33 @@ def check_order(order: int) -> int:
     return int(order)
 
 
+def _polynomials(t: Tensor, degree: int) -> Iterator[Tensor]:
+    """The Bernstein polynomials of one degree at t in [0, 1], without their binomial factors."""
+    falling = list(itertools.accumulate([1 - t] * degree, torch.mul, initial=torch.ones_like(t)))
+    rising = itertools.accumulate([t] * degree, torch.mul, initial=falling[0])
+    return (up * down for up, down in zip(rising, reversed(falling), strict=True))
+
+
 def _table(t: Tensor, degree: int) -> Tensor:
-    """The Bernstein polynomials `(..., degree + 1)` at t in [0, 1]."""
-    rising, falling = [torch.ones_like(t)], [torch.ones_like(t)]
-    rest = 1 - t
-    for _ in range(degree):
-        rising.append(rising[-1] * t)
-        falling.append(falling[-1] * rest)
-    binomials = t.new_tensor([float(math.comb(degree, k)) for k in range(degree + 1)])
-    return torch.stack([up * down for up, down in zip(rising, reversed(falling), strict=True)], -1) * binomials
+    """The Bernstein polynomials `(degree + 1, ...)`. Each one's values lie together in memory."""
+    binomials = along_first([float(math.comb(degree, k)) for k in range(degree + 1)], t)
+    return torch.stack(list(_polynomials(t, degree))) * binomials
 
 
-def _dot(table: Tensor, coefficients: Tensor) -> Tensor:
-    if coefficients.dim() == 1 and coefficients.dtype == table.dtype:
-        return table @ coefficients
-    return (table * coefficients).sum(-1)
+def _sums(theta: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """The polynomials whose coefficients are `theta` without its last entry, and its increments."""
+    degree = theta.shape[-1] - 2
+    if max(t.numel(), theta[..., 0].numel()) < MANY_ROWS:
+        table, head = _table(t, degree).movedim(0, -1), theta[..., :-1]
+        return (head * table).sum(-1), ((theta[..., 1:] - head) * table).sum(-1)
+    # One coefficient at a time, the work stays in the processor's cache.
+    columns = theta.movedim(-1, 0).contiguous().unbind()
+    value = increment = t.new_zeros(())
+    for k, polynomial in enumerate(_polynomials(t, degree)):
+        polynomial = polynomial * float(math.comb(degree, k))
+        value = torch.addcmul(value, polynomial, columns[k])
+        increment = torch.addcmul(increment, polynomial, columns[k + 1] - columns[k])
+    return value, increment
 
 
 def _root(theta: Tensor, z: Tensor) -> Tensor:

@@ -51,6 +51,8 @@ def harmless_point(basis: Basis) -> float:
 
 
 def kinds_in(kind: Tensor) -> tuple[int, ...]:
+    if not numerics.possibly(kind):
+        return (EXACT,)
     return tuple(candidate for candidate in range(6) if numerics.possibly(kind == candidate))
 
 

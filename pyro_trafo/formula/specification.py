@@ -218,10 +218,9 @@ def weights_of(table: Table) -> np.ndarray | None:
 
 
 def _joined(matrices: list[np.ndarray], count: int) -> torch.Tensor:
-    if len(matrices) == 1:
-        return tensor(matrices[0])
-    # Writing whole columns and transposing once is several times faster than writing with a stride.
-    return tensor(np.vstack([np.empty((0, count)), *(matrix.T for matrix in matrices)])).T.contiguous()
+    """Side by side, stored column by column."""
+    joined = np.empty((sum(matrix.shape[1] for matrix in matrices), count))
+    return tensor(np.concatenate([joined[:0], *(matrix.T for matrix in matrices)], out=joined)).T
 
 
 def _indexed(design: Codes) -> Indexed:

@@ -108,7 +108,7 @@ class Likelihood:
             lift = None if design.lift is None else (rows * design.lift).sum(1)
             rows = rows if design.gain is None else rows * design.gain
             if design.mixture is not None:
-                rows = (design.mixture[:, :, None] * rows[:, None, :]).flatten(1)
+                rows = (design.mixture.T[:, None] * rows.T).flatten(0, 1).T
             if factor is not None:
                 rows, lift = rows * factor[:, None], None if lift is None else lift * factor
             return rows @ baselines if lift is None else rows @ baselines + lift, rows

@@ -24,7 +24,7 @@ from .options import Epoch, FitOptions
 from .preconditioning import Preconditioned
 from .sharding import Shard
 from .smoothing import fixed_penalty
-from .start import starting_vector
+from .start import pilot_sample, starting_vector
 from .subproblem import newton_step
 from .svi import Training
 
@@ -79,9 +79,24 @@ class Fitting:
         return fixed_penalty(self.structure, self.sample.outcome.total_weight, weights or self.previous.smoothing)
 
     def _newton(self, likelihood: Likelihood) -> Newton:
-        newton = Newton(likelihood, self._penalty(), self._start())
+        newton = Newton(likelihood, self._penalty(), self._piloted(self._start(), likelihood))
         newton.choose_smoothing(~(self.held | self.aliases.redundant), afresh=self.previous.smoothing is None)
         return newton
+
+    def _piloted(self, start: Tensor, likelihood: Likelihood) -> Tensor:
+        pilot = pilot_sample(self.structure, self.sample) if self.is_fresh and self.options.epochs is None else None
+        if pilot is None:
+            return start
+        held = self.held | find_aliases(self.structure, pilot.design).aliased
+        for where in self.structure.nonlinear:
+            held[where] = True
+        newton = Newton(Likelihood(self.structure, pilot), self._penalty(), start)
+        newton.run(held, most=15)
+        if not newton.converged or newton.runaway is not None:
+            return start
+        # A little of the start keeps every increment above zero, which other rows may need.
+        vector = start.lerp(newton.vector, 0.998)
+        return vector if math.isfinite(likelihood.value(self.structure.linear(vector))) else start
 
     def _minimise(self, newton: Newton, most: int = MAX_STEPS, after_step: Callable[[], bool] | None = None) -> None:
         bent = torch.zeros_like(self.held)

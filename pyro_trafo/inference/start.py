@@ -33,6 +33,24 @@ def starting_vector(structure: Structure, sample: Sample, aliased: Tensor) -> Te
     raise TrainingError("The likelihood is zero at the starting values. Check start=, fixed= and any offset().")
 
 
+def pilot_sample(structure: Structure, sample: Sample) -> Sample | None:
+    """A weighted part of a large sample, on which the first and slowest Newton steps are cheap.
+
+    It holds all of the most extreme responses, since those few decide the ends of the baseline.
+    """
+    count, stride = len(sample), min(len(sample) // max(8000, 100 * structure.size), 20)
+    if stride < 4 or structure.tail or structure.quadratics or structure.sparse is not None:
+        return None
+    recorded = sample.outcome.recorded
+    low, high = recorded[::stride].nan_to_num().quantile(recorded.new_tensor([0.005, 0.995]))
+    is_extreme = (recorded < low) | (recorded > high)
+    (rows,) = (is_extreme | (torch.arange(count) % stride == 0)).nonzero(as_tuple=True)
+    pilot = sample.take(rows)
+    weights = torch.where(is_extreme[rows], 1.0, float(stride)).double()
+    pilot.outcome.weights = weights if pilot.outcome.weights is None else weights * pilot.outcome.weights
+    return pilot
+
+
 def _marginal_baseline(structure: Structure, sample: Sample, offset: float) -> Tensor:
     """Least squares of the baseline on the latent quantiles of a Kaplan-Meier estimate."""
     kind, position, _ = events_of(structure.basis, sample.outcome)

@@ -148,7 +148,10 @@ class Training:
         schedule = Schedule.default(self.options, len(sample), bool(self.modules), validation is not None)
         if len(sample) // schedule.batches < self.shard.size:
             raise OptionError(f"batch_size must be at least {self.shard.size}, the number of processes.")
-        sample, validation = (sample.to(self.device), None if validation is None else validation.to(self.device))
+        sample, validation = (
+            sample.for_batches(self.device),
+            None if validation is None else validation.for_batches(self.device),
+        )
         best_state, best = self._snapshot(), math.inf
         if first_epoch > 1 and (validation is not None or not self.modules):
             best = self._monitored(sample, validation, math.nan)

@@ -34,6 +34,12 @@ class CrossValidation:
     #: The epoch with the lowest mean validation loss; for Newton's method, the last step.
     best_epoch: int
 
+    def plot(self, *, ax: Any = None, return_data: bool = False) -> Any:
+        """Draw each fold's loss curves and mark the best epoch; or return the curves."""
+        from .plotting import plot_cross_validation
+
+        return plot_cross_validation(self.history, self.best_epoch, ax, return_data)
+
     def __repr__(self) -> str:
         spread = f"{self.scores.mean():.4f} (standard deviation {self.scores.std():.4f})"
         return f"CrossValidation({len(self.scores)} folds, mean loss {spread}, best epoch {self.best_epoch})"

@@ -174,6 +174,16 @@ class Predictive:
                 self._spec, self._draw, past, future, horizon, n_paths, settled_seed(seed)
             )
 
+    def plot(self, type: str | None = None, newdata: Any = None, **options: Any) -> Any:
+        """Draw on matplotlib axes and return them, or with `return_data=True` return what would be drawn.
+
+        The manual's page on plots lists each `type` and its options. All take `ax=`, and none calls `show`.
+        """
+        from .plotting import plot
+
+        self._require_fit()
+        return plot(self, type, newdata, **options)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, without any training rows, that `pyro_trafo.load` opens."""
         from .saving import save

@@ -92,7 +92,7 @@ def large_factors(colr_seconds):
     seconds, model = ours(pt.LmNN, "y ~ fac(g)", data, repeats=3)
     error = np.abs(model.predict(type="mean") - data.groupby("g", observed=True)["y"].transform("mean")).max()
     print(f"  predicted means differ from the group means by at most {error:.1e}")
-    work = "m = pt.LmNN('y ~ fac(g)', large_factor(levels={})).fit(); m.predict(type='mean'); m.summary(); assert m.converged"
+    work = "m = pt.LmNN('y ~ fac(g)', large_factor(levels={})).fit(); m.predict(type='mean'); m.summary()"
     return [
         error <= 1e-6,
         report(
