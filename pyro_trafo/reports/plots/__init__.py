@@ -1,0 +1,1 @@
+"""Pictures of tidy frames. Matplotlib is imported only when something is drawn."""
