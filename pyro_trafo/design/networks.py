@@ -4,11 +4,14 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pyro
 import torch
+from pyro import poutine
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..errors import DataError, FormulaError
+from ..errors import DataError, FormulaError, few
+from ..isolation import isolated
 from .rows import DatasetRows, Design
 from .structure import NetworkSlot, Structure
 
@@ -29,16 +32,21 @@ def parameter_like(module: torch.nn.Module) -> Tensor:
 
 
 def as_argument(argument: Any, like: Tensor) -> Tensor:
-    """Floats and bytes take the module's dtype; other integers are indices."""
+    """A copy, which a module may overwrite. Floats and bytes take its dtype; other integers are indices."""
     argument = argument.load() if isinstance(argument, DatasetRows) else argument
     is_number = argument.is_floating_point() or argument.dtype in (torch.uint8, torch.bool)
-    return argument.to(like.device, like.dtype if is_number else torch.long)
+    return argument.to(like.device, like.dtype if is_number else torch.long, copy=True)
 
 
 def run(module: torch.nn.Module, arguments: list[Any], like: Tensor) -> Tensor:
     """The module's output `(n, outputs)` in float64."""
     output = module(*(as_argument(argument, like) for argument in arguments))
-    return output.reshape(len(output), -1).double()
+    return output.reshape(len(arguments[0]), -1).double()
+
+
+def own_parameters() -> contextlib.AbstractContextManager[None]:
+    """Keep `PyroModule`s out of the parameter store, where two with the same names would share values."""
+    return pyro.settings.context(module_local_params=True)
 
 
 @contextlib.contextmanager
@@ -48,7 +56,7 @@ def evaluating(modules: Modules) -> Iterator[None]:
     try:
         for module in modules.values():
             module.eval()
-        with torch.no_grad():
+        with torch.no_grad(), own_parameters():
             yield
     finally:
         for part, mode in modes:
@@ -95,22 +103,34 @@ def with_outputs(structure: Structure, design: Design, outputs: list[Tensor], ve
 def check_outputs(structure: Structure, modules: Modules, design: Design) -> None:
     """Try each network on a few rows, so that a wrong shape is named before training starts."""
     for slot, arguments in zip(structure.networks, design.arguments, strict=True):
-        module, size = modules[slot.module], output_size(structure, slot)
+        size = output_size(structure, slot)
         count = min(len(design), 7 if size == 5 else 5)
-        try:
-            inputs = [as_argument(argument[:count], parameter_like(module)) for argument in arguments]
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise DataError(f"The rows that {slot.label} reads must be arrays of one shape: {error}") from error
-        given = " and ".join(f"{tuple(one.shape)} ({str(one.dtype).removeprefix('torch.')})" for one in inputs)
-        try:
-            with evaluating(modules):
-                output = module(*inputs)
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            raise FormulaError(f"The network of {slot.label} fails on input of shape {given}: {error}") from error
-        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        if found != (count, size) and not (size == 1 and found == (count,)):
-            wanted = f"{(count,)} or {(count, 1)}" if size == 1 else f"{(count, size)}"
-            raise FormulaError(
-                f"The network of {slot.label} must give shape {wanted} in the {slot.part} part, "
-                f"but it gave {found} for input of shape {given}."
-            )
+        with isolated(), evaluating(modules):
+            _check_output(slot, modules[slot.module], [argument[:count] for argument in arguments], (count, size))
+
+
+def _check_output(slot: NetworkSlot, module: torch.nn.Module, arguments: list[Any], shape: tuple[int, int]) -> None:
+    try:
+        inputs = [as_argument(argument, parameter_like(module)) for argument in arguments]
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise DataError(f"The rows that {slot.label} reads must be arrays of one shape: {error}") from error
+    given = " and ".join(f"{tuple(one.shape)} ({str(one.dtype).removeprefix('torch.')})" for one in inputs)
+    try:
+        with poutine.trace() as tracer:
+            output = module(*inputs)
+    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
+        raise FormulaError(f"The network of {slot.label} fails on input of shape {given}: {error}") from error
+    own = {id(parameter) for parameter in module.parameters()}
+    stored = [name for name, parameter in pyro.get_param_store().named_parameters() if id(parameter) not in own]
+    if sites := [*tracer.trace.stochastic_nodes, *stored]:
+        raise FormulaError(
+            f"The network of {slot.label} has the Pyro site(s) {few(sites)}, but fit() trains only a module's own "
+            "parameters. Use PyroParam, or put a TransformationNet into a Pyro model of your own."
+        )
+    found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+    allowed = [shape[:1], shape] if shape[1] == 1 else [shape]
+    if found not in allowed:
+        raise FormulaError(
+            f"The network of {slot.label} must give shape {' or '.join(map(str, allowed))} in the {slot.part} part, "
+            f"but it gave {found} for input of shape {given}."
+        )

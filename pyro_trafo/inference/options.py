@@ -1,10 +1,12 @@
 """The options of one call of `fit`, and what its callbacks see."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro.infer import ELBO
+from pyro.optim import PyroOptim
 
 from ..errors import OptionError, check_choice, check_count, check_non_negative
 
@@ -44,15 +46,41 @@ class FitOptions:
             if getattr(self, name) is not None:
                 setattr(self, name, check_count(name, getattr(self, name), least))
         if self.learning_rate is not None:
-            for rate in (
-                self.learning_rate.values() if isinstance(self.learning_rate, Mapping) else [self.learning_rate]
-            ):
+            rates = self.learning_rate
+            for rate in rates.values() if isinstance(rates, Mapping) else [rates]:
                 check_non_negative("learning_rate", rate)
-        self.callbacks = [self.callbacks] if callable(self.callbacks) else list(self.callbacks or ())
-        for name, given in (("callbacks", self.callbacks), ("scheduler", [self.scheduler])):
-            if not all(one is None or callable(one) for one in given):
-                raise OptionError(f"{name} must be callable, not {getattr(self, name)!r}.")
+        given = () if self.callbacks is None else self.callbacks
+        self.callbacks = list(given) if isinstance(given, Iterable) and not callable(given) else [given]
+        if not all(callable(callback) for callback in self.callbacks):
+            raise OptionError(f"callbacks must be functions of one argument, not {given!r}.")
+        if isinstance(self.scheduler, PyroOptim):
+            raise OptionError("A Pyro scheduler holds its own optimiser, so pass it as optimizer=.")
+        if not (self.scheduler is None or callable(self.scheduler)):
+            raise OptionError(f"scheduler must be a function from an optimiser to a scheduler, not {self.scheduler!r}.")
+        if self.progress not in (None, True, False):
+            raise OptionError(f"progress must be True, False or None, not {self.progress!r}.")
+        _check_loss(self.loss)
+
+    def rate_of(self, names: Sequence[str]) -> float | None:
+        """The learning rate that the user gave to the term with these names, if any."""
+        return by_name(self.learning_rate, names)
 
     def asks_to_stop(self, epoch: Epoch) -> bool:
         answers = [callback(epoch) for callback in self.callbacks]
         return any(bool(answer) for answer in answers)
+
+
+def by_name(given: Any, names: Sequence[str]) -> Any:
+    """An option's value for one term: from a dict, the entry of its first name there, or the default."""
+    if not isinstance(given, Mapping):
+        return given
+    return next((given[name] for name in names if name in given), given.get("default"))
+
+
+def _check_loss(loss: Any) -> None:
+    if isinstance(loss, type):
+        raise OptionError(f"loss must be an instance or a function, not the class {loss.__name__}.")
+    if not (loss is None or callable(loss)):
+        raise OptionError(f"loss must be a Pyro ELBO or a function (distribution, y), not {loss!r}.")
+    if isinstance(loss, ELBO) and type(loss).__name__.startswith("Jit"):
+        raise OptionError(f"Batches cannot be compiled, so use {type(loss).__name__.removeprefix('Jit')} as the loss.")

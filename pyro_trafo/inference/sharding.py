@@ -9,6 +9,9 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from ..design.tabulated import Sample
+from ..errors import OptionError
+
 
 @dataclass
 class Shard:
@@ -29,6 +32,20 @@ class Shard:
 
     def own(self, rows: Tensor) -> Tensor:
         return rows[self.rank :: self.size]
+
+    def part(self, sample: Sample) -> Sample:
+        return sample.take(slice(self.rank, None, self.size))
+
+    def require_same(self, seed: int, sample: Sample) -> None:
+        """Processes that split or shuffle differently would train on each other's validation rows."""
+        if self.size == 1:
+            return
+        checksum = float(sample.outcome.recorded.nan_to_num(0.0, 0.0, 0.0).abs().sum())
+        own = torch.tensor([seed, len(sample), checksum], dtype=torch.float64)
+        first = own.clone()
+        self.agree([first])
+        if self.total(not torch.allclose(own, first, rtol=1e-11, atol=0.0)):
+            raise OptionError("Every process needs all of the data, and the same seed, which cannot be None.")
 
     def total(self, value: float) -> float:
         if self.size == 1:
@@ -52,7 +69,7 @@ class Shard:
         flat = torch.cat([gradient.reshape(-1).double() for gradient in gradients])
         distributed.all_reduce(flat)
         for parameter, part in zip(parameters, flat.split([p.numel() for p in parameters]), strict=True):
-            parameter.grad = part.view_as(parameter).to(parameter.dtype)
+            parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
 
 
 def _leave() -> None:

@@ -49,7 +49,8 @@ def build_modules(
                 if reset:
                     _draw_weights(module)
             else:
-                module = _from_factory(slot.module, source, output_size(structure, slot))
+                # A factory may hand out a part that the user keeps, such as a pre-trained embedding.
+                module = copy.deepcopy(_from_factory(slot.module, source, output_size(structure, slot)), copies)
             modules[slot.module] = module.eval()
     return modules
 
@@ -66,8 +67,7 @@ def _from_factory(name: str, factory: Any, outputs: int) -> torch.nn.Module:
     module = factory(outputs) if required else factory()
     if not isinstance(module, torch.nn.Module):
         raise OptionError(f"networks[{name!r}] must build a torch module, but it gave {type(module).__name__}.")
-    # A factory may hand out a part that the user keeps, such as a pre-trained embedding.
-    return copy.deepcopy(module)
+    return module
 
 
 def _draw_weights(module: torch.nn.Module) -> None:

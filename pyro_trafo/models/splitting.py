@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..design.tabulated import Sample
@@ -14,6 +15,8 @@ from ..formula.table import Table
 from ..isolation import child_seed, isolated
 
 _DEFAULT_SPLIT = 0.15
+#: A column with fewer rows than this for each of its values is no factor.
+_ROWS_PER_LEVEL = 5
 
 Fold = tuple[np.ndarray, np.ndarray]
 
@@ -30,10 +33,21 @@ def training_and_validation(
     if split == 0:
         return sample, None
     is_held_out = _order(table, kept, seed) >= 1 - check_share("validation_split", split)
+    if SERIES not in table.columns:
+        _keep_every_level(table, kept, is_held_out)
     if is_held_out.all() or not is_held_out.any():
         raise DataError(f"validation_split={split} leaves one side without any of the {len(sample)} rows.")
     training, validation = (sample.take(torch.from_numpy(np.flatnonzero(mask))) for mask in (~is_held_out, is_held_out))
     return training, validation
+
+
+def _keep_every_level(table: Table, kept: np.ndarray, is_held_out: np.ndarray) -> None:
+    """Return to training the rows of any rare level that it would lack, of a factor or of the response."""
+    for values in table.columns.values():
+        if isinstance(values, pd.Series):
+            codes, levels = pd.factorize(values[kept], use_na_sentinel=False)
+            if len(levels) <= len(codes) / _ROWS_PER_LEVEL:
+                is_held_out &= np.bincount(codes[~is_held_out], minlength=len(levels))[codes] > 0
 
 
 def _order(table: Table, kept: np.ndarray, seed: int) -> np.ndarray:

@@ -54,8 +54,13 @@ class Perceptron(Network):
         check_width(self.label, max([sum(widths), *self.hidden]), "Give a large factor its own term, fac().")
         matrix = self._matrix(columns)
         is_number = np.repeat([not described.is_factor for described in self._inputs], widths)
-        varies = matrix.max(0) > matrix.min(0)
-        self.centre, self.spread = matrix.mean(0), np.where(is_number & varies, matrix.std(0), 1.0)
+        self.centre = matrix.mean(0)
+        reach = np.abs(matrix - self.centre).max(0)
+        varies = np.ptp(matrix, axis=0) > 64 * np.finfo(float).eps * np.abs(self.centre)
+        # Dividing first keeps the squares of very large or small numbers in range.
+        spread = reach * ((matrix - self.centre) / np.where(varies, reach, 1.0)).std(0)
+        # Nothing can be learned about a constant column, so it has no effect at any other value either.
+        self.spread = np.where(varies, np.where(is_number, spread, 1.0), np.inf)
 
     def arguments(self, *columns: Column) -> list[Any]:
         return [(self._matrix(columns) - self.centre) / self.spread]

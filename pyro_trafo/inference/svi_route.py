@@ -1,0 +1,157 @@
+"""Fitting by SVI: a start from Newton's method, the training itself, and the estimate that it leaves."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..design import networks
+from ..design.penalties import Penalty
+from ..errors import TrainingError
+from . import linear_parts
+from .derivatives import Likelihood
+from .newton import Newton, movements
+from .objective import Objective
+from .preconditioning import Preconditioned
+from .problem import Problem, Result, furthest
+from .sharding import Shard
+from .svi import Training
+
+#: SVI without networks has converged if the optimum is within this many units of log-likelihood.
+_GAP = 0.5
+#: A network whose first output costs more than this in mean loss is noise, which the start ignores.
+_NOISE = 0.1
+
+
+class SviRoute:
+    def __init__(self, problem: Problem, device: torch.device, shard: Shard) -> None:
+        self.problem, self.structure, self.device, self.shard = problem, problem.structure, device, shard
+        self.estimate = replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
+        self.result = Result(self.estimate)
+        for module in self.estimate.modules.values():
+            module.to(device)
+        self.held = problem.held.clone()
+        for label, where in self.structure.terms.items():
+            self.held[where] |= problem.options.rate_of([label]) == 0
+
+    def run(self, seed: int) -> Result:
+        problem, estimate = self.problem, self.estimate
+        likelihood, penalty, vector = self._start()
+        coefficients = self._preconditioned(likelihood, penalty, vector)
+        objective = Objective(self.structure, penalty, coefficients, estimate.modules, problem.options.loss, self.shard)
+        training = Training(objective, problem.sample, problem.validation, problem.options)
+        try:
+            training.run(torch.Generator().manual_seed(seed), problem.first_epoch)
+        except (KeyboardInterrupt, TrainingError) as interruption:
+            self.result.interruption = interruption
+        estimate.vector = coefficients.vector().detach().cpu()
+        if estimate.modules:
+            likelihood = self._given(self._move_linear_parts(), estimate.vector)
+        expansion = likelihood.expand(self.structure.linear(estimate.vector))
+        self._judge(training, likelihood, penalty, math.isfinite(expansion.value))
+        return problem.completed(self.result, estimate.vector, penalty, expansion, training.history)
+
+    def _start(self) -> tuple[Likelihood, Penalty, Tensor]:
+        """Where training begins, and the likelihood whose curvature scales its steps."""
+        problem, structure = self.problem, self.structure
+        vector, outputs = problem.start(), self._first_outputs()
+        if not problem.is_fresh:
+            return self._given(outputs, vector), problem.penalty(), vector
+        likelihood = Likelihood(structure, problem.sample)
+        if not outputs and all(quadratic.rate is not None for quadratic in structure.quadratics):
+            return likelihood, problem.penalty(), vector
+        newton = problem.newton(likelihood)
+        problem.minimise(newton)
+        self.result.diverging = problem.diverging(newton)
+        if not outputs:
+            return likelihood, newton.penalty, vector
+        # Values from start= are kept, and the rest begins at its optimum.
+        given = problem.held | ~structure.start.isnan()
+        if (given & ~problem.held).any():
+            newton = Newton(likelihood, newton.penalty, vector)
+            newton.run(given)
+        newton = self._beside_networks(newton, outputs, given)
+        return newton.likelihood, newton.penalty, newton.vector
+
+    def _first_outputs(self) -> list[Tensor]:
+        outputs = self.estimate.network_outputs(self.structure, self.problem.sample.design)
+        for slot, output in zip(self.structure.networks, outputs, strict=True):
+            if count := int((~output.isfinite().all(1)).sum()):
+                raise TrainingError(
+                    f"The network of {slot.label} gives NaN or infinity for {count:,} row(s) before training. "
+                    "Check its inputs and its weights."
+                )
+        return outputs
+
+    def _beside_networks(self, alone: Newton, outputs: list[Tensor], held: Tensor) -> Newton:
+        """The optimum given the networks as they are, if they are trained already or do little harm."""
+        bends_raw = self.structure.coordinates.is_raw and self._reshapes
+        if bends_raw or not any(output.any() for output in outputs):
+            return alone
+        try:
+            beside = Newton(self._given(outputs, alone.vector), alone.penalty, alone.vector)
+        except TrainingError:
+            return alone
+        beside.run(held, most=30)
+        is_frozen = not any(p.requires_grad for module in self.estimate.modules.values() for p in module.parameters())
+        is_useful = is_frozen or beside.objective < alone.objective + _NOISE * alone.penalty.total_weight
+        return beside if is_useful and beside.converged else alone
+
+    @property
+    def _reshapes(self) -> bool:
+        return any(slot.part == "interacting" for slot in self.structure.networks)
+
+    def _given(self, outputs: list[Tensor], vector: Tensor) -> Likelihood:
+        """The likelihood with the networks' outputs as known quantities."""
+        sample = self.problem.sample
+        design = networks.with_outputs(self.structure, sample.design, outputs, vector)
+        return Likelihood(self.structure, sample.replace(design=design))
+
+    def _preconditioned(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Preconditioned:
+        structure, options = self.structure, self.problem.options
+        by_term = isinstance(options.learning_rate, Mapping) or isinstance(options.optimizer, Mapping)
+        terms = structure.terms if by_term else {"structured": slice(0, structure.size)}
+        # An interacting network multiplies the increments, so it cannot raise one that starts near zero.
+        least = 1e-4 if not self.problem.is_fresh else 0.2 if self._reshapes else 0.01
+        coefficients = Preconditioned(likelihood, penalty, vector, self.held, terms, least, self.device)
+        # In training, the networks carry their linear parts themselves.
+        coefficients.origin -= linear_parts.as_vector(structure, self.estimate.moved).to(self.device)
+        return coefficients
+
+    def _move_linear_parts(self) -> list[Tensor]:
+        """Update the estimate, and give the outputs that are left to the networks."""
+        structure, estimate, sample = self.structure, self.estimate, self.problem.sample
+        outputs = estimate.network_outputs(structure, sample.design)
+        more = linear_parts.fitted(structure, sample, outputs, self.held)
+        estimate.moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
+        estimate.vector = estimate.vector + linear_parts.as_vector(structure, estimate.moved)
+        return linear_parts.removed(structure, sample.design, outputs, more)
+
+    def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, is_finite: bool) -> None:
+        problem, result = self.problem, self.result
+        self.estimate.converged = training.converged and result.diverging is None
+        if result.interruption is not None:
+            return
+        if (
+            is_finite
+            and not self.estimate.modules
+            and problem.validation is None
+            and training.objective.function is None
+        ):
+            self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
+        elif not (training.converged or training.stopped) and problem.options.epochs is None:
+            result.shortfall = f"the loss was still falling after {len(training.history)} epochs"
+
+    def _judge_by_newton(self, newton: Newton, was_stopped: bool) -> None:
+        """Without networks the optimum is known, so convergence is measured and not guessed."""
+        result, reached, vector = self.result, newton.objective, newton.vector
+        newton.run(self.held)
+        gap = reached - newton.objective
+        result.diverging = self.problem.diverging(newton)
+        self.estimate.converged = gap < _GAP and newton.converged and result.diverging is None
+        if not (self.estimate.converged or was_stopped or result.diverging is not None):
+            moved = movements(newton.likelihood, vector, newton.vector - vector)
+            result.shortfall = f"SVI ended {gap:.2f} log-likelihood units short, furthest off in {furthest(moved)}"
