@@ -16,12 +16,14 @@ from ..formula.specification import Specification
 from ..formula.table import Table
 from ..formula.variable import level_codes
 from ..inference.estimate import Estimate
+from ..reports.plots.canvas import short
 from ..reports.plots.effects import Effect
 from ..terms.base import Codes, Column, Term
 from ..terms.factor import RandomEffect
 from ..terms.row_tensor import RowTensor
 from ..terms.smooth import Smooth
 from . import findings
+from .examples import response_name
 from .limits import Quantity, with_limits
 from .predictive import Predictive
 
@@ -114,7 +116,7 @@ def effect_of(
     if block.form == "mixture":
         quantity = _on_baseline(spec, block, grid, tensor(q[0]))
         points = pd.concat([points.assign(q=label) for label in q[1]], ignore_index=True)
-        names = names | {"q": spec.response.label}
+        names = names | {"q": response_name(spec)}
     else:
         quantity = (_of_network if block.form == "network" else _additive)(spec, block, grid)
     frame = with_limits(source, quantity, points, "effect", level)
@@ -168,8 +170,9 @@ def _categorical(codes: np.ndarray, levels: Any) -> pd.Categorical:
 def _points(columns: dict[int, Column], axes: list[int], groups: list[int]) -> pd.DataFrame:
     points = dict(zip(("x", "x2"), (columns[j] for j in axes), strict=False))
     if groups:
-        cells = zip(*(columns[j].tolist() for j in groups), strict=True)
-        points["group"] = pd.Series([c[0] if len(c) == 1 else ":".join(map(str, c)) for c in cells], dtype=object)
+        values = [columns[j].tolist() for j in groups]
+        cells = values[0] if len(groups) == 1 else list(map(":".join, zip(*map(short, values), strict=True)))
+        points["group"] = pd.Series(cells, dtype=object)
     return pd.DataFrame(points)
 
 

@@ -69,12 +69,17 @@ def row_names(spec: Specification, table: Table) -> tuple[list[Any], str | None]
     if index.dtype.kind in "iu" and index.name is None:
         if len(table) == 1:
             return [None], None
-        columns = {name: table.columns.get(name) for name in spec.covariate_columns}
+        columns = {name: table.columns[name] for name in spec.covariate_columns}
         if not spec.lags.lags and all(isinstance(values, pd.Series) for values in columns.values()):
-            varying = {name: values for name, values in columns.items() if values.nunique() > 1}  # type: ignore[union-attr]
+            varying = {name: values for name, values in columns.items() if values.nunique() > 1}
             if 0 < len(varying) <= _MOST_COVARIATES:
                 cells = ([f"{name} = {text}" for text in short(values.tolist())] for name, values in varying.items())
                 return [", ".join(row) for row in zip(*cells, strict=True)], None
         return list(index), "row"
     names = [", ".join(map(str, one)) for one in index] if index.nlevels > 1 else index.astype(str).tolist()
     return names, ", ".join(str(name) for name in index.names if name is not None) or None
+
+
+def response_name(spec: Specification) -> str:
+    """`time` for `Surv(time, event)`."""
+    return spec.response.parts["time"].label if "time" in spec.response.parts else spec.response.label

@@ -80,7 +80,12 @@ def _check_options(type: str, options: dict[str, Any]) -> None:
 def _default_type(spec: Specification) -> str:
     if effects.drawable_blocks(spec):
         return "smooth"
-    return "coef" if _coefficient_terms(spec, "shifting").notna().any() else "pdf"
+    return "coef" if _first_part(spec) else "pdf"
+
+
+def _first_part(spec: Specification) -> str | None:
+    parts = ("shifting", "autoregressive", "scaling")
+    return next((part for part in parts if _coefficient_terms(spec, part).notna().any()), None)
 
 
 def _smooth(
@@ -96,9 +101,11 @@ def _smooth(
     spec, level = source._spec, check_share("level", level)
     n_grid = None if n_grid is None else check_count("n_grid", n_grid, 2)
     blocks, training_rows = effects.chosen_blocks(spec, term), examples.training_rows(source)
-    if q is not None and all(block.form != "mixture" for block in blocks):
+    responses: tuple[np.ndarray, list[Any]] = np.empty(0), []
+    if any(block.form == "mixture" for block in blocks):
+        responses = _finite_responses(spec, examples.typical_responses(spec, training_rows) if q is None else q)
+    elif q is not None:
         raise OptionError("q holds the responses at which interacting smooths are drawn, and this plot has none.")
-    responses = _finite_responses(spec, examples.typical_responses(spec, training_rows) if q is None else q)
     rows = training_rows if newdata is None else examples.some_rows(spec, source._rows(newdata))
     found = [effects.effect_of(source, block, level, n_grid, responses, rows if rug else None) for block in blocks]
     frame = pd.concat([effect.frame for effect in found], ignore_index=True)
@@ -113,7 +120,8 @@ def _finite_responses(spec: Specification, q: Any) -> tuple[np.ndarray, list[Any
     points, labels, levels = points[first], [labels[j] for j in first], spec.response.levels
     inside = spec.structure.basis.domain.check(tensor(points)).numpy() if levels is None else points < len(levels) - 1
     if not (inside := inside & np.isfinite(points)).all():
-        raise OptionError(f"h is infinite at q = {few(labels[j] for j in np.flatnonzero(~inside))}. Leave that out.")
+        outside = few(labels[j] for j in np.flatnonzero(~inside))
+        raise OptionError(f"h has no finite value at q = {outside}. Leave that out.")
     return points, labels
 
 
@@ -148,18 +156,17 @@ def _curves(
     def draw(ax: Any) -> Any:
         is_discrete, (names, title) = spec.structure.basis._is_discrete, examples.row_names(spec, table)
         step = None if not is_discrete else "mid" if type in ("pdf", "hazard") else "post"
-        axis_labels, band = (_response_name(spec), _CURVES[type][is_discrete]), band_name(source, level, "limits")
+        axis_labels, band = (
+            (examples.response_name(spec), _CURVES[type][is_discrete]),
+            band_name(source, level, "limits"),
+        )
         return curves.draw_curves(ax, frame, names, labels=axis_labels, title=title, band=band, step=step)
 
     return _Plot(frame, draw)
 
 
-def _response_name(spec: Specification) -> str:
-    """`time` for `Surv(time, event)`."""
-    return spec.response.parts["time"].label if "time" in spec.response.parts else spec.response.label
-
-
-def _coefficients(source: Predictive, _: None, *, which: str = "shifting", level: float = 0.95) -> _Plot:
+def _coefficients(source: Predictive, _: None, *, which: str | None = None, level: float = 0.95) -> _Plot:
+    which = (_first_part(source._spec) or "shifting") if which is None else which
     check_choice("which", which, units.KINDS)
     spec, level = source._spec, check_share("level", level)
     terms = _coefficient_terms(spec, which)
@@ -225,9 +232,7 @@ def _history(source: Any, _: None) -> _Plot:
     is_ensemble = isinstance(source, Ensemble)
     models = source.members if is_ensemble else [source]
     frame = by_member(source, [model.history for model in models]) if is_ensemble else source.history
-    # Only SVI records a learning rate.
-    unit = "epoch" if "learning_rate" in frame else "Newton step"
-    return _Plot(frame, lambda ax: training.draw_losses(ax, frame, by="member" if is_ensemble else None, unit=unit))
+    return _Plot(frame, lambda ax: training.draw_losses(ax, frame, by="member" if is_ensemble else None))
 
 
 def _forecast(
@@ -258,7 +263,7 @@ def _forecast(
     is_discrete = spec.structure.basis._is_discrete
     frame = fan.fan_frame(observed, pd.DataFrame(values, after), shares, is_discrete)
     names = [str(index.name) for index in (before, after) if index.name is not None]
-    labels = names[0] if names else "time", _response_name(spec)
+    labels = names[0] if names else "time", examples.response_name(spec)
     return _Plot(
         frame if response.levels is None else fan.with_labels(frame, response.levels),
         lambda ax: fan.draw_fan(ax, frame, labels=labels, is_discrete=is_discrete, levels=response.levels),

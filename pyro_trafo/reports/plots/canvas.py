@@ -12,9 +12,9 @@ from ...errors import OptionError
 MOST_NAMED = 10
 #: In the column `member`, this marks an ensemble's pooled values.
 POOLED = "ensemble"
-SIZE = (6.4, 4.2)
-_PANEL_SIZE = (4.6, 3.5)
+_SIZE, _PANEL_SIZE = (6.4, 4.2), (4.6, 3.5)
 _MOST_PANELS = 60
+_CHARACTERS_PER_INCH = 13
 
 Axes = Any
 
@@ -36,7 +36,7 @@ def panels(ax: Any, count: int = 1, height: float = 0.0) -> list[Axes]:
     import matplotlib.pyplot as plt
 
     columns = 2 if count == 4 else min(count, 3)
-    rows, (width, least) = -(-count // columns), SIZE if count == 1 else _PANEL_SIZE
+    rows, (width, least) = -(-count // columns), _SIZE if count == 1 else _PANEL_SIZE
     figure = plt.figure(figsize=(columns * width, rows * max(least, height)), layout="constrained")
     return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
@@ -66,7 +66,8 @@ def name_ticks(axis: Any, positions: Any, names: Sequence[Any], most: int) -> No
     """Name the positions, or evenly spaced ones among them if there are more than `most`."""
     step = max(1, -(-len(names) // most))
     shown = [literal(name, 32) for name in names[::step]]
-    is_crowded = axis.axis_name == "x" and len(shown) * max(map(len, shown), default=0) > 44
+    room = _CHARACTERS_PER_INCH * axis.axes.bbox.width / axis.figure.dpi
+    is_crowded = axis.axis_name == "x" and len(shown) * max(map(len, shown), default=0) > room
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axis.set_ticks(positions[::step], shown, usetex=False, **slant)
 
@@ -77,7 +78,7 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, Any]], title: str | None = None, *, above: bool = False) -> None:
+def legend(ax: Axes, entries: Sequence[tuple[Any, Any]], title: str | None = None, *, columns: int = 1) -> None:
     """Add `(artist, name)` pairs to the legend, after those of an earlier plot on the same axes."""
     if not entries:
         return
@@ -87,19 +88,39 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, Any]], title: str | None = Non
     if (earlier := ax.get_legend()) is not None:
         handles = [*earlier.legend_handles, *handles]
         names = [*(text.get_text() for text in earlier.get_texts()), *names]
-    place: dict[str, Any] = {"loc": "best"}
-    if above:
-        # Headroom inside the axes keeps the legend clear of both the data and a title.
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.22 * (high - low))
-        place = {"loc": "upper left", "ncols": 3, "columnspacing": 1.0, "handlelength": 1.4}
     # Matplotlib drops a name that starts with an underscore, so the names are put in afterwards.
-    box = ax.legend(handles, ["-"] * len(names), fontsize="small", title_fontsize="small", **place)
+    box = ax.legend(handles, ["-"] * len(names), fontsize="small", title_fontsize="small", loc="best", ncols=columns)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=name, usetex=False)
     if title is not None:
         box.set_title(literal(title))
         box.get_title().set_usetex(False)
+    _make_room(ax, box)
+
+
+def _make_room(ax: Axes, box: Any) -> None:
+    """If the legend covers data even at its best place, raise the top of the axes to free an upper corner."""
+    ax.autoscale_view()
+    paths = [line.get_path() for line in ax.lines if line.get_transform() is ax.transData]
+    paths += [path for area in ax.collections if area.get_transform() is ax.transData for path in area.get_paths()]
+    # Long segments get points between their ends.
+    points = [path.interpolated(1 + 100 // len(path)).vertices for path in paths if len(path) > 1]
+    to_share = ax.transData - ax.transAxes
+    x, y = to_share.transform(np.concatenate([np.empty((0, 2)), *points])).T
+    covered = box.get_window_extent().transformed(ax.transAxes.inverted())
+    if covered.height > 0.55 or not ((x > covered.x0) & (x < covered.x1) & (y > covered.y0) & (y < covered.y1)).any():
+        return
+    width = covered.width + 0.03
+    corners = {"upper left": y[(x < width) & (y <= 1)], "upper right": y[(x > 1 - width) & (y <= 1)]}
+    highest, corner = min((below.max(initial=0), corner) for corner, below in corners.items())
+    top = to_share.inverted().transform((0, max(1, highest / (0.96 - covered.height))))[1]
+    box.set_loc(corner)
+    if ax.get_autoscaley_on():
+        # Limits that are set would not follow what the user draws next.
+        ax.update_datalim([(0, top)], updatex=False)
+        ax.autoscale_view()
+    else:
+        ax.set_ylim(top=top)
 
 
 def key(colour: Any = "0.4", **style: Any) -> Any:

@@ -69,7 +69,13 @@ def draw_curves(
     (ax,) = canvas.panels(ax)
     is_ordinal = isinstance(frame["q"].dtype, pd.CategoricalDtype)
     frame = frame.assign(x=frame["q"].cat.codes if is_ordinal else frame["q"]).sort_values("x", kind="stable")
+    if (is_finite := np.isfinite(frame["value"])).any():
+        # At the top level of an ordinal response, h and the cumulative hazard are infinite for every row.
+        frame = frame[frame["x"].isin(frame["x"][is_finite])]
     curves = [(names[row], own) for row, own in frame.groupby("position") if own["value"].notna().any()]
+    if (frame["value"].dropna() >= 0).all():
+        # Probabilities and rates are read against zero.
+        ax.update_datalim([(0, 0)], updatex=False)
     draw_family(ax, curves, title=title, band=band, step=step)
     if is_ordinal:
         codes = frame["x"].unique()

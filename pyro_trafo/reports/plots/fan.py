@@ -67,7 +67,7 @@ def draw_fan(
         canvas.name_ticks(ax.yaxis, range(len(levels)), levels, 15)
     elif is_discrete:
         canvas.whole_ticks(ax.yaxis)
-    canvas.legend(ax, entries, above=True)
+    canvas.legend(ax, entries, columns=3)
     canvas.label(ax, *labels)
     return ax
 

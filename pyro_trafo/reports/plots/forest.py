@@ -10,7 +10,7 @@ from .canvas import Axes
 
 #: A term with more estimates than this is sorted, and squeezed into so many lines under one name.
 _MOST_OF_TERM, _BLOCK_LINES = 40, 10
-_MOST_NAMES = 60
+_MOST_NAMES = 120
 _INCHES_PER_LINE = 0.22
 
 
@@ -56,6 +56,7 @@ def draw_forest(ax: Any, frame: pd.DataFrame, *, labels: tuple[str, str], title:
     if in_block.any():
         ax.plot(value[in_block], heights[in_block], ".", markersize=2, color=colour, zorder=3)
         ax.hlines(heights[in_block], lower[in_block], upper[in_block], color=colour, linewidth=0.6, alpha=0.25)
+    ax.set_ylim(heights.max() + 0.7, -0.7)
     if members:
         values = np.concatenate([canvas.finite(own["value"]) for own in members])
         shown = np.tile(~in_block, len(members))
@@ -64,6 +65,5 @@ def draw_forest(ax: Any, frame: pd.DataFrame, *, labels: tuple[str, str], title:
     for height in heights[np.isnan(value) & ~in_block]:
         ax.text(0.02, height, "not estimated", transform=ax.get_yaxis_transform(), va="center", color="0.4", size=8)
     canvas.name_ticks(ax.yaxis, list(names), list(names.values()), _MOST_NAMES)
-    ax.set_ylim(heights.max() + 0.7, -0.7)
     canvas.label(ax, *labels, title)
     return ax

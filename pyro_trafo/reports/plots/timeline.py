@@ -35,7 +35,7 @@ def _follows(past: pd.Index, future: pd.Index) -> bool:
 
 def _extended(past: pd.Index, horizon: int) -> pd.Index:
     if isinstance(past, pd.DatetimeIndex):
-        frequency = past.freq or (pd.infer_freq(past[-12:]) if len(past) > 2 else None)
+        frequency = past.freq or pd.DatetimeIndex(past[-12:], freq="infer").freq
         if frequency is not None:
             return pd.date_range(past[-1], periods=horizon + 1, freq=frequency, name=past.name)[1:]
     if isinstance(past, pd.PeriodIndex):

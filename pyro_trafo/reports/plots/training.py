@@ -10,15 +10,14 @@ from .canvas import Axes
 _LOSSES = {"loss": ("training", "C0"), "validation_loss": ("validation", "C1")}
 
 
-def draw_losses(
-    ax: Any, history: pd.DataFrame, *, by: str | None = None, best_epoch: int | None = None, unit: str = "epoch"
-) -> Axes:
+def draw_losses(ax: Any, history: pd.DataFrame, *, by: str | None = None, best_epoch: int | None = None) -> Axes:
     """One pair of curves, or a pair for each value of `by`. With `best_epoch`, also the mean that chose it."""
     (ax,) = canvas.panels(ax)
     runs = [history] if by is None else [own for _, own in history.groupby(by, sort=False)]
     style: dict[str, Any] = {} if by is None else {"linewidth": 0.9, "alpha": 0.6}
     style |= {"marker": "."} if history["epoch"].nunique() <= 30 else {}
-    entries = []
+    # Only SVI records a learning rate.
+    entries, unit = [], "epoch" if "learning_rate" in history else "Newton step"
     for column, (name, colour) in _LOSSES.items():
         if column in history and history[column].notna().any():
             for run in runs:
@@ -29,7 +28,7 @@ def draw_losses(
         mean = history.pivot(index="epoch", columns=by, values="validation_loss").ffill().mean(axis=1)
         (line,) = ax.plot(mean.index.to_numpy(), canvas.finite(mean), color="C3", linewidth=2)
         best = ax.axvline(best_epoch, color="0.3", linestyle="--", linewidth=1)
-        entries += [(line, "validation, mean"), (best, f"best {unit}: {best_epoch}")]
+        entries += [(line, "validation, mean"), (best, f"{'best' if unit == 'epoch' else 'last'} {unit}: {best_epoch}")]
     canvas.legend(ax, entries)
     canvas.whole_ticks(ax.xaxis)
     canvas.label(ax, unit, "mean loss")
