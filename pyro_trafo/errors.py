@@ -108,14 +108,14 @@ def check_share(option: str, value: Any) -> float:
     return float(value)
 
 
-def check_keywords(function: Callable[..., Any], keywords: Iterable[str], where: str) -> None:
+def check_keywords(function: Callable[..., Any], keywords: Iterable[str], where: str, also: Iterable[str] = ()) -> None:
     parameters = inspect.signature(function).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return
     known = [name for name, p in parameters.items() if name != "self" and p.kind is not p.VAR_POSITIONAL]
     for keyword in keywords:
         if keyword not in known:
-            raise OptionError(f"{where} has no option {keyword!r}. {closest(keyword, known)}")
+            raise OptionError(f"{where} has no option {keyword!r}. {closest(keyword, [*known, *also])}")
 
 
 def suggests_keywords(function: _Function) -> _Function:

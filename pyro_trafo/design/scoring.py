@@ -17,9 +17,8 @@ _COUNT_WINDOW = 1024
 
 def log_likelihoods(law: Law, outcome: Outcome) -> Tensor:
     """Each row's log-likelihood, before weights."""
-    result = law.log_prob_interval(outcome.lower, outcome.upper)
     if outcome.entry is None:
-        return result
+        return law.log_prob_interval(outcome.lower, outcome.upper)
     result = law.log_prob_interval(outcome.lower.maximum(outcome.entry), outcome.upper)
     return result - law.log_survival(outcome.entry).masked_fill(result == -math.inf, 0.0)
 

@@ -123,5 +123,6 @@ class TabulatedDistribution(TransformationDistribution):
         outcome = sample.outcome
         is_unchanged = self._lower is outcome.entry and self._upper is self._left is self._right is None
         if value is outcome.lower and is_unchanged:
-            return log_likelihoods(structure, predictors, sample.table)
+            rows = log_likelihoods(structure, predictors, sample.table)
+            return rows if rows.shape == self._batch_shape else rows.expand(self._batch_shape)
         return super().log_prob(value)

@@ -1,6 +1,7 @@
 """The basis of a formula model, from the options and the training responses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ..design.rows import Outcome
 from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
 from ..distributions.bernstein import check_order
 from ..distributions.likelihood import IMPOSSIBLE, Events
-from ..errors import DataError, OptionError, check_choice
+from ..errors import DataError, OptionError, check_choice, few
 from ..terms.base import check_width
 from .response import RESPONSE_TYPES, Response
 from .table import Table
@@ -35,6 +36,8 @@ class BasisOptions:
     def __post_init__(self) -> None:
         if self.order is not None:
             check_order(self.order)
+        if self.support is not None:
+            self.support = _two_numbers(self.support)
         if self.log_first not in (None, True, False):
             raise OptionError(f"log_first must be True or False, not {self.log_first!r}.")
         if self.response_type is not None:
@@ -93,6 +96,23 @@ class BasisOptions:
         return None if reaches_below.any() else 0.0
 
 
+def _two_numbers(support: Any) -> tuple[float, float]:
+    try:
+        lower, upper = support
+        return float(lower), float(upper)
+    except (TypeError, ValueError):
+        raise OptionError(f"support must be two numbers, (lower, upper), not {support!r}.") from None
+
+
+def opened_below(outcome: Outcome, floor: float | None) -> Outcome:
+    """No mass lies below the floor, so an interval or an entry that starts there is open."""
+    if floor is None:
+        return outcome
+    lower = outcome.lower.masked_fill((outcome.lower < floor) & (outcome.lower < outcome.upper), -np.inf)
+    entry = None if outcome.entry is None else outcome.entry.masked_fill(outcome.entry < floor, -np.inf)
+    return outcome.replace(lower=lower, entry=entry)
+
+
 def _opens_at_zero(response: Response, outcome: Outcome) -> bool:
     return "lower" in response.parts and bool(((outcome.upper > 0) & (outcome.recorded >= 0)).all())
 
@@ -101,6 +121,11 @@ def refuse_impossible(events: Events, basis: Basis, response: Response, outcome:
     impossible = (events.kind == IMPOSSIBLE).numpy()
     if not impossible.any():
         return
+    if response.levels is not None:
+        raise DataError(
+            f"{response.label} lies above its top level {few(response.levels[-1:])} in {table.show(impossible)}. "
+            "Make it an ordered categorical with one more level, which stands for all that is beyond."
+        )
     where = table.show(impossible, outcome.recorded.numpy())
     if basis._is_positive:
         raise DataError(

@@ -4,6 +4,7 @@ import collections
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +12,24 @@ import pandas as pd
 
 from ..errors import DataError, few, warn
 
-_NUMBER = re.compile(
-    r"[<>≤≥~=\s]*[-+\u2212(]?\s*[$€£¥]?\s*-?(\d[\d\s.,'\u2019_]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥)]?-?\s*"
-)
+_NUMBER = re.compile(r"[~=\s]*[-+\u2212(]?\s*[$€£¥]?\s*-?(\d[\d\s.,'\u2019_]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥)]?-?\s*")
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_DATE = re.compile(
-    r"\s*(\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}([ T].*)?|\d+:\d\d(:\d\d(\.\d+)?)?|\d+ days? [\d:.]+)\s*"
+#: "<0.5" is a detection limit among numbers, and a class among classes.
+_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*-?[\d.,]+\s*")
+_WITH_UNIT = re.compile(r"\s*(?:[-+]?\d[\d.,]*\s*([^\d\s]{1,10})|([A-Z]{3})\s+-?[\d,.]+[.,]\d+)\s*")
+#: Up to so many values with one unit, such as "5 mg" and "10 mg", are taken for the arms of a study.
+_MOST_DOSES = 10
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?)"
 )
+_DATES = (
+    r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{1,4}([ T,].*)?",
+    r"(19|20)\d\d[-/](0[1-9]|1[0-2])|\d\d?/(19|20)\d\d",
+    rf"([a-z]+,? )?(\d\d?(st|nd|rd|th|\.)?[- ]?)?{_MONTH}[-., ]*\d\d?(\d\d|st|nd|rd|th)?([, ].*)?",
+    r"\d+:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?",
+    r"\d+ days?,? [\d:.]+",
+)
+_DATE = re.compile("|".join(_DATES), re.IGNORECASE)
 _NO_VALUE = {"", "?", "-", ".", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
@@ -28,17 +40,15 @@ def refuse_disguised_numbers(values: pd.Series, label: str) -> None:
         return
     counts = values.value_counts(sort=False)
     distinct = counts.index.tolist()
-    as_factor = f"If it is a factor, write C({label if label.isidentifier() else f'`{label}`'})."
     texts = [item for item in distinct if isinstance(item, str) and item.strip().lower() not in _NO_VALUE]
+    as_factor = f"If it is a factor, write C({label if label.isidentifier() else f'`{label}`'})."
     is_time = values.dtype.kind in "mM" or any(isinstance(item, _TIME_TYPES) for item in distinct)
-    if is_time or 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
+    if is_time or 2 * sum(bool(_DATE.fullmatch(text.strip())) for text in texts) > len(texts):
         raise DataError(
             f"{label!r} holds dates or time spans, such as {few(map(str, distinct), 3)}. Turn them into numbers "
             f"in a unit of your choice, as with (date - start).dt.days. {as_factor}"
         )
-    numeric = [item for item in distinct if isinstance(item, numbers.Number) or _NUMBER.fullmatch(str(item))]
-    words = [text for text in texts if not _NUMBER.fullmatch(text)]
-    if numeric and (len(numeric) > len(words) or counts[numeric].sum() > counts[words].sum()):
+    if _mostly_numbers(counts, texts) or _mostly_one_unit(texts):
         odd = [item for item in distinct if not _PLAIN_NUMBER.fullmatch(str(item))]
         cause = f"{few(odd)} cannot be read as numbers" if odd else f"for example {few(distinct, 3)}"
         raise DataError(
@@ -47,11 +57,27 @@ def refuse_disguised_numbers(values: pd.Series, label: str) -> None:
         )
 
 
+def _mostly_numbers(counts: pd.Series, texts: list[str]) -> bool:
+    """Whether numbers outweigh words, among the distinct values or among the rows."""
+    numeric = [item for item in counts.index if isinstance(item, numbers.Number) or _NUMBER.fullmatch(str(item))]
+    words = [text for text in texts if not (_NUMBER.fullmatch(text) or _LIMIT.fullmatch(text))]
+    return bool(numeric) and (len(numeric) > len(words) or counts.loc[numeric].sum() > counts.loc[words].sum())
+
+
+def _mostly_one_unit(texts: list[str]) -> bool:
+    units = collections.Counter(match[1] or match[2] for match in map(_WITH_UNIT.fullmatch, texts) if match)
+    return max(units.values(), default=0) > max(_MOST_DOSES, len(texts) / 2)
+
+
 def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:
     spellings = collections.defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings["".join(level.casefold().split())].append(level)
+            spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())].append(level)
+    if "" in spellings:
+        warn(
+            f"{label!r} has the blank level {few(spellings.pop(''))}. If it stands for no value, replace it with None."
+        )
     if similar := [group for group in spellings.values() if len(group) > 1]:
         warn(
             f"{label!r} has levels that differ only in case or spaces: {few(similar)}. They are fitted as "

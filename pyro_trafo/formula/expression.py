@@ -13,12 +13,12 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS, hashed
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..errors import DataError, FormulaError, TrafoError, UnknownColumnError, closest
+from ..errors import DataError, FormulaError, TrafoError, closest
 from ..terms.base import MAX_COLUMNS, check_width
 from . import names
 from .diagnosis import refuse_disguised_numbers
 from .parse import called_name, label_of, syntax_tree
-from .table import Table, Values, is_missing, plain, scatter, take
+from .table import Table, Values, is_missing, plain, refuse_infinite, scatter, take, unknown_column
 
 
 class AsFactor(NamedTuple):
@@ -47,6 +47,7 @@ VALUES = ("np", "contr", "bool", "float", "int", "str", "Treatment", "Sum", "Hel
 #: An expression that uses one of these deals with missing values itself.
 _SEES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _EXPANDS = ("poly", "bs", "cr", "cs", "cc", "hashed")
+_LEARNS = ("poly", "bs", "cr", "cs", "cc", "center", "scale", "standardize")
 
 
 class Evaluated(NamedTuple):
@@ -83,6 +84,7 @@ class Expression:
             return Evaluated(pd.Series(np.full(len(table), np.nan)))
         if not present.all():
             columns = {name: plain(take(values, present), name) for name, values in columns.items()}
+        self._refuse_infinite(tree, table)
         result = self._run(columns, context, keeps_integers=called_name(tree) in ("C", "hashed"))
         factor = result if isinstance(result, AsFactor) else None
         values, fields = _unwrapped(result if factor is None else factor.data)
@@ -90,6 +92,14 @@ class Expression:
             raise FormulaError(f"{self.label} must give one value for each row of the data.")
         values = scatter(plain(values, self.label), present)
         return Evaluated(values, fields, factor and factor._replace(data=None))
+
+    def _refuse_infinite(self, tree: ast.expr, table: Table) -> None:
+        """One infinite value would spoil what a transform learns, and with that every row."""
+        for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            if called_name(call) in _LEARNS and call.args and isinstance(call.args[0], ast.Name):
+                name = names.decode(call.args[0].id)
+                if name in self.columns:
+                    refuse_infinite(table.columns[name], name, table)
 
     def _run(self, columns: dict[str, Values], context: Mapping[str, Any], keeps_integers: bool) -> Any:
         arguments = {}
@@ -180,7 +190,7 @@ class Binder(ast.NodeTransformer):
         if name in self.context:
             self.used_context[name] = self.context[name]
         elif name not in VALUES:
-            raise UnknownColumnError(f"The data have no column {name!r}. {closest(name, self.available)}")
+            raise unknown_column(name, self.available)
         return ast.Name(name if name.isascii() else node.id)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:

@@ -20,7 +20,7 @@ from ..terms.checked import dense_design_of
 from ..terms.linear import Linear
 from ..terms.network import Network
 from . import presets
-from .basis_choice import BasisOptions
+from .basis_choice import BasisOptions, opened_below
 from .blocks import Block
 from .expression import Evaluated, Expression
 from .lags import OWN
@@ -49,15 +49,9 @@ class Recipe:
 def training_table(recipe: Recipe, data: Any, weights: Any) -> Table:
     plan = recipe.plan
     required = [*data_columns(plan.response.parts.values()), *plan.covariate_columns]
-    try:
-        table = read_table(data, [*required, *([recipe.weights] if recipe.weights else [])])
-    except DataError as error:
-        networks = [one.term.label for one in plan.terms if isinstance(one.term, Network)]
-        raise (
-            type(error)(f"{error} They are inputs of {', '.join(networks)}.")
-            if networks and "equally" in str(error)
-            else error
-        ) from None
+    networks = [one for one in plan.terms if isinstance(one.term, Network)]
+    readers = {column: one.term.label for one in networks for column in data_columns(one.inputs)}
+    table = read_table(data, [*required, *([recipe.weights] if recipe.weights else [])], readers=readers)
     if not len(table):
         raise DataError("The data have no rows.")
     if weights is not None:
@@ -84,6 +78,8 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
     outcome = response.outcome(response_columns, table, weights_of(table))
     response.check_training(outcome)
     basis = recipe.basis.choose(response, outcome)
+    floor = recipe.basis.floor(response, outcome, basis)
+    outcome = opened_below(outcome, floor)
     events = checked_events(basis, response, outcome, table)
     coordinates = Coordinates.learn(basis, _spread_out(events.position))
 
@@ -107,7 +103,7 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
         recipe.latent,
         (plan.autoregression[0], len(lag_columns)) if plan.autoregression else None,
         recipe.baseline_penalty,
-        recipe.basis.floor(response, outcome, basis),
+        floor,
     )
     autoregression = None
     if plan.autoregression is not None:

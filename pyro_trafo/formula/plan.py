@@ -88,7 +88,18 @@ class Planner:
                 raise FormulaError(
                     f"The response {self.response.label} cannot be a covariate too; lag() takes its past."
                 )
+        else:
+            self._refuse_censored_lags()
         return Plan(formula, self.response, planned, self.lags, self.autoregression, self.binder.used_context)
+
+    def _refuse_censored_lags(self) -> None:
+        censored = set(data_columns(self.response.value_parts.values()))
+        for lag in self.lags.lags:
+            if censored.intersection(lag.expression.columns):
+                raise FormulaError(
+                    f"A lag of {lag.expression.label} needs exact earlier responses, but {self.response.label} is "
+                    "censored. Compute the column yourself if that is meant."
+                )
 
     def _term(self, parsed: ParsedTerm, part: str, present: set[frozenset[str]]) -> PlannedTerm | None:
         nodes = [syntax_tree(factor) for factor in parsed.factors]

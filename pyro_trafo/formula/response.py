@@ -13,7 +13,7 @@ from ..errors import DataError, FormulaError, check_choice, closest, few, warn
 from .diagnosis import refuse_disguised_numbers, warn_of_similar_levels
 from .expression import Binder, Expression
 from .parse import called_name, label_of
-from .table import Table, is_missing
+from .table import Table, as_series, is_missing
 from .variable import as_numbers, level_codes, observed_levels, refuse_new_levels
 
 RESPONSE_TYPES = ("continuous", "count", "ordinal")
@@ -72,8 +72,7 @@ class Response:
         columns = {}
         for role, part in (self.value_parts if values_only else self.parts).items():
             values, _, factor = part.evaluate(table, context)
-            if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-                values = pd.Series(values[:, 0])
+            values = as_series(values)
             if not isinstance(values, pd.Series):
                 raise DataError(f"The response {part.label!r} must have one value in each row.")
             if factor is not None:
@@ -98,7 +97,8 @@ class Response:
         values = known[0] if len(known) == 1 else pd.concat(known, ignore_index=True).dropna()
         if "lower" in columns and values.dtype.kind == "f":
             values = values[np.isfinite(values)]
-        refuse_disguised_numbers(values, self.label)
+        for role, part in self.value_parts.items():
+            refuse_disguised_numbers(columns[role], part.label)
         self.type = imposed or self._detected_type(values)
         if self.type == "ordinal":
             self.levels = self._ordered_levels(values)
@@ -173,15 +173,22 @@ class Response:
         if entry is not None:
             refuse(entry >= upper, "entry >= exit", np.c_[entry, upper])
         if "event" in columns:
-            codes = self._event_numbers(columns["event"])
-            allowed = f"event codes other than {self.event_code - 1} (censored) and {self.event_code} (event)"
-            refuse((codes != self.event_code) & (codes != self.event_code - 1), allowed, codes)
-            censored = codes != self.event_code
+            censored = self._is_censored(columns["event"], table)
             if self.censors_left:
-                lower = np.where(censored, -np.inf, lower)
+                lower = np.where(censored, -np.inf if entry is None else entry, lower)
             else:
                 upper = np.where(censored, np.inf, upper)
         return Outcome(*(None if part is None else tensor(part) for part in (lower, upper, entry, weights)))  # type: ignore[arg-type]
+
+    def _is_censored(self, events: pd.Series, table: Table) -> np.ndarray:
+        codes, event = self._event_numbers(events), 1 if events.dtype.kind == "b" else self.event_code
+        if (other := (codes != event) & (codes != event - 1)).any():
+            raise DataError(
+                f"{self.label} has event codes other than {event - 1} (censored) and {event} (event) in "
+                f"{table.show(other, codes)}. It holds {', '.join(f'{code:g}' for code in np.unique(codes)[:10])}; "
+                f"say which is the event, as in Surv(time, {self.parts['event'].label} == {event})."
+            )
+        return codes != event
 
     def _event_numbers(self, values: pd.Series) -> np.ndarray:
         label = self.parts["event"].label

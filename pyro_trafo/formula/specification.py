@@ -14,14 +14,14 @@ from ..distributions import Basis, OrdinalBasis
 from ..errors import DataError
 from ..terms.base import Codes, Column
 from ..terms.network import Network
-from .basis_choice import refuse_impossible
+from .basis_choice import opened_below, refuse_impossible
 from .blocks import Block
-from .expression import Evaluated
+from .expression import Evaluated, Expression
 from .lags import OWN, Lags
 from .plan import data_columns
 from .response import Response
-from .table import Table, is_missing, read_table, take
-from .variable import Variable, as_numbers, level_codes
+from .table import Table, as_series, is_missing, read_table, take
+from .variable import Variable, as_numbers, has_new_level
 
 WEIGHTS = f"{OWN}weights"
 
@@ -82,8 +82,13 @@ class Specification:
 
     def design(self, table: Table, wanted: np.ndarray | None = None) -> tuple[Design | None, np.ndarray]:
         """The design of the complete rows among the `wanted` ones, and which rows those are."""
+        if wanted is not None and not wanted.all():
+            # The other rows are not evaluated: they may lie beyond what a transform such as bs() has learned.
+            design, complete = None, wanted.copy()
+            if wanted.any():
+                design, complete[wanted] = self.design(table.where(wanted))
+            return design, complete
         evaluated, complete = self.evaluate(table)
-        complete = complete if wanted is None else complete & wanted
         if not complete.any():
             return None, complete
         if not complete.all():
@@ -136,16 +141,17 @@ class Specification:
         return self.structure.coordinates.rows(basis.evaluate(lagged)) - autoregression.centre, offset
 
     def observed(self, table: Table) -> tuple[Design | None, Outcome | None, np.ndarray]:
-        """The design and the responses of the rows that can be scored, and which rows those are."""
+        """The design and the responses of the complete rows that have weight, and which rows those are."""
         columns = self.response.evaluate(table, self.context)
         absent = list(self.response.missing(columns).values())
-        absent += [is_missing(table.columns[WEIGHTS])] if WEIGHTS in table.columns else []
+        if (weights := weights_of(table)) is not None:
+            absent.append(~(weights > 0))
         design, complete = self.design(table, ~np.any(absent, axis=0))
         if design is None:
             return None, None, complete
         if not complete.all():
             table, columns = table.where(complete), {role: take(v, complete) for role, v in columns.items()}
-        outcome = self.response.outcome(columns, table, weights_of(table))
+        outcome = opened_below(self.response.outcome(columns, table, weights_of(table)), self.structure.floor)
         checked_events(self.structure.basis, self.response, outcome, table)
         return design, outcome, complete
 
@@ -154,36 +160,34 @@ class Specification:
         design, outcome, _ = self.observed(table)
         if design is None or outcome is None:
             raise DataError(f"None of the {len(table)} rows is complete, so there is nothing to score.")
-        if outcome.weights is not None and not outcome.weights.all():
-            (rows,) = outcome.weights.nonzero(as_tuple=True)
-            design, outcome = design.take(rows), outcome.take(rows)
         events = events_of(self.structure.basis, outcome)
         return Sample(design, outcome, tabulate(self.structure.coordinates, outcome, events))
 
     def usable_rows(self, table: Table) -> np.ndarray:
         """The positions of the rows that `sample` keeps."""
-        _, outcome, complete = self.observed(table)
-        rows = np.flatnonzero(complete)
-        return rows if outcome is None or outcome.weights is None else rows[outcome.weights.numpy() > 0]
+        return np.flatnonzero(self.observed(table)[2])
 
     def has_new_levels(self, table: Table) -> np.ndarray:
         """The rows that `design` would refuse for a level that training did not see."""
-        evaluated, _ = self.evaluate(table)
-        checked = [
-            (evaluated[j].values, self.variables[j].described.levels)
-            for b in self.blocks
-            for j in b.variables
-            if not b.term._allows_new_levels
-        ]
-        checked += [
-            (values, self.response.levels)
-            for role, values in self.response.evaluate(table, self.context).items()
-            if role != "event"
-        ]
-        new = [
-            (level_codes(values, levels) < 0) & ~is_missing(values) for values, levels in checked if levels is not None
-        ]
-        return np.any([np.zeros(len(table), dtype=bool), *new], axis=0)
+        return np.any([np.zeros(len(table), dtype=bool), *(new for _, new in self._new_levels(table))], axis=0)
+
+    def without_new_levels(self, table: Table) -> Table:
+        """The training table, with missing values for the levels that only the rows left out have."""
+        for expression, new in self._new_levels(table):
+            if new.any():
+                table = table.blanked(new, [c for c in expression.columns if isinstance(table.columns[c], pd.Series)])
+        return table
+
+    def _new_levels(self, table: Table) -> list[tuple[Expression, np.ndarray]]:
+        strict = {j for block in self.blocks if not block.term._allows_new_levels for j in block.variables}
+        factors = [(self.variables[j].expression, self.variables[j].described.levels) for j in sorted(strict)]
+        factors += [(part, self.response.levels) for role, part in self.response.parts.items() if role != "event"]
+        found = []
+        for expression, levels in factors:
+            if levels is not None:
+                values = as_series(expression.evaluate(table, self.context).values)
+                found.append((expression, has_new_level(values, levels)))
+        return found
 
 
 def inputs_of(block: Block, variables: list[Variable], evaluated: list[Evaluated], table: Table) -> list[Column]:

@@ -2,7 +2,8 @@
 
 import decimal
 import numbers
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,11 @@ class Table:
     def with_columns(self, columns: Mapping[str, Values]) -> "Table":
         return Table({**self.columns, **columns}, self.index)
 
+    def blanked(self, rows: np.ndarray, names: Iterable[str]) -> "Table":
+        """With missing values in these rows of these columns."""
+        present = ~rows
+        return self.with_columns({name: scatter(take(self.columns[name], present), present) for name in names})
+
     def require(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self.columns:
@@ -51,12 +57,23 @@ def take(values: Values, rows: np.ndarray | slice) -> Values:
     return pd.Series(values.array[rows], dtype=values.dtype) if isinstance(values, pd.Series) else values[rows]
 
 
+def as_series(values: Values) -> Values:
+    """A matrix with one column as a Series; all else as it is."""
+    return pd.Series(values[:, 0]) if isinstance(values, np.ndarray) and values.shape[1:] == (1,) else values
+
+
 def is_missing(values: Values) -> np.ndarray:
     if isinstance(values, pd.Series):
         return values.isna().to_numpy()
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         return in_any_place(np.isnan(values))
     return np.zeros(len(values), dtype=bool)
+
+
+def refuse_infinite(values: Values, label: str, table: Table) -> None:
+    if isinstance(values, pd.Series | np.ndarray) and values.dtype.kind == "f" and np.isinf(values).any():
+        infinite = in_any_place(np.isinf(np.asarray(values)))
+        raise DataError(f"{label!r} is infinite in {table.show(infinite)}. Mend those rows, or drop them.")
 
 
 def in_any_place(mask: np.ndarray) -> np.ndarray:
@@ -68,14 +85,26 @@ def column_names(data: Any) -> list[str]:
     return [str(name) for name in _keys(data)]
 
 
-def read_table(data: Any, required: Iterable[str], optional: Iterable[str] = ()) -> Table:
-    """Copy the named columns out of a pandas or polars frame, or a mapping. Arrays are not copied."""
+def unknown_column(name: str, names: Collection[str]) -> UnknownColumnError:
+    hint = closest(name, names)
+    if len(names) == 1 and re.search(r"[;,|\s]", only := next(iter(names))):
+        hint = f"Their only column is {only[:80]!r}: if they come from a file, check its sep= and skiprows=."
+    return UnknownColumnError(f"The data have no column {name!r}. {hint}")
+
+
+def read_table(
+    data: Any, required: Iterable[str], optional: Iterable[str] = (), readers: Mapping[str, str] | None = None
+) -> Table:
+    """Copy the named columns out of a pandas or polars frame, or a mapping. Arrays are not copied.
+
+    `readers` gives the term that takes a column, for messages.
+    """
     keys, names = _keys(data), column_names(data)
     key_of = dict(zip(names, keys, strict=True))
     columns = {}
     for name in dict.fromkeys([*required, *(name for name in optional if name in key_of)]):
         if name not in key_of:
-            raise UnknownColumnError(f"The data have no column {name!r}. {closest(name, names)}")
+            raise unknown_column(name, names)
         if len(key_of) < len(names) and names.count(name) > 1:
             raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename or drop all but one.")
         columns[name] = plain(data[key_of[name]], name)
@@ -83,7 +112,8 @@ def read_table(data: Any, required: Iterable[str], optional: Iterable[str] = ())
         return Table(columns, data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data)))
     sized = columns or {name: plain(data[key_of[name]], name) for name in names[:1]}
     if len({len(values) for values in sized.values()}) > 1:
-        shapes = ", ".join(f"{name!r} has {getattr(v, 'shape', (len(v),))}" for name, v in sized.items())
+        labels = {name: f"{name!r} (read by {term})" for name, term in (readers or {}).items()}
+        shapes = ", ".join(f"{labels.get(n, repr(n))} has {getattr(v, 'shape', (len(v),))}" for n, v in sized.items())
         raise DataError(f"The columns must be equally long, but their shapes differ: {shapes}.")
     indexes = [data[key_of[name]].index for name in sized if isinstance(data[key_of[name]], pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes):
@@ -97,6 +127,7 @@ def _keys(data: Any) -> list[Any]:
     if isinstance(data, pd.DataFrame) or _is_polars(data, "DataFrame"):
         return list(data.columns)
     hint = " For one row of a frame, write frame.iloc[[i]]." if isinstance(data, pd.Series) else ""
+    hint = " Read a file with pandas first, and pass options such as type= by name." if isinstance(data, str) else hint
     raise DataError(f"Data must be a pandas or polars DataFrame or a mapping, not {type(data).__name__}.{hint}")
 
 

@@ -14,7 +14,7 @@ from ..errors import DataError, FormulaError, closest, few, warn
 from ..terms.base import Column, Input, check_width
 from .diagnosis import refuse_disguised_numbers, warn_of_similar_levels
 from .expression import Evaluated, Expression
-from .table import Table, in_any_place, is_missing
+from .table import Table, is_missing, refuse_infinite
 
 
 def is_factor(evaluated: Evaluated) -> bool:
@@ -62,9 +62,7 @@ class Variable:
             return pd.Categorical.from_codes(codes, categories, validate=False)
         if isinstance(values, pd.Series):
             values = as_numbers(values, label)
-        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and np.isinf(values).any():
-            infinite = in_any_place(np.isinf(values))
-            raise DataError(f"{label!r} is infinite in {table.show(infinite)}. Mend those rows, or drop them.")
+        refuse_infinite(values, label, table)
         return values
 
 
@@ -98,6 +96,12 @@ def level_codes(values: pd.Series, levels: list[Any]) -> np.ndarray:
         codes, distinct = pd.factorize(values)
     position = {level: code for code, level in enumerate(levels)}
     return np.array([*(position.get(value, -1) for value in distinct.tolist()), -1])[codes]
+
+
+def has_new_level(values: pd.Series, levels: list[Any]) -> np.ndarray:
+    """Whether each value is none of the levels. An infinite one is the open end of an interval."""
+    is_open = np.isinf(values.to_numpy()) if values.dtype.kind == "f" else False
+    return (level_codes(values, levels) < 0) & ~(is_missing(values) | is_open)
 
 
 def refuse_new_levels(codes: np.ndarray, values: pd.Series, levels: list[Any], label: str, table: Table) -> None:

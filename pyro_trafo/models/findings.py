@@ -1,5 +1,6 @@
 """A fit in the user's terms: warnings about it, its standard errors, and its summary."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..design.rows import Outcome
-from ..errors import ConvergenceWarning, few, warn
+from ..errors import ConvergenceWarning, DataError, few, warn
 from ..formula import units
 from ..formula.layout import key_of
+from ..formula.plan import data_columns
 from ..formula.specification import Specification
 from ..inference.estimate import Estimate
 from ..inference.fitting import Result
@@ -37,10 +39,22 @@ class RowCounts(NamedTuple):
             "right-censored": right,
             "left-censored": left,
             "interval-censored": len(lower) - exact - left - right,
+            "with late entry": 0
+            if outcome.entry is None
+            else int(outcome.entry.nan_to_num(neginf=0.0).count_nonzero()),
         }
+        # The rows may come in any order. The sum has no negative parts, so a relative comparison holds.
         recorded = outcome.recorded.nan_to_num(0.0, 0.0, 0.0)
-        checksum = float(recorded.abs().sum() if outcome.weights is None else recorded.abs() @ outcome.weights)
+        sizes = recorded.abs() + recorded.clamp(min=0)
+        checksum = float(sizes.sum() if outcome.weights is None else sizes @ outcome.weights)
         return cls(len(lower), left_out, {kind: count for kind, count in kinds.items() if count}, checksum)
+
+    def require_same_rows(self, other: "RowCounts") -> None:
+        if self.kinds != other.kinds or not math.isclose(self.checksum, other.checksum, rel_tol=1e-12):
+            raise DataError(
+                f"The models were fitted to different responses or rows ({self.used:,} and {other.used:,}). "
+                "Drop the rows that either leaves out, and fit both again."
+            )
 
 
 def names_at(spec: Specification, mask: Tensor) -> list[str]:
@@ -73,8 +87,10 @@ def warn_about(spec: Specification, result: Result, prefix: str = "") -> None:
             ConvergenceWarning,
         )
     elif result.shortfall is not None:
+        terms = [block.label for block in spec.blocks_in("interacting")]
+        varies = f" It varies with {few(terms)}." if terms and "the baseline" in result.shortfall else ""
         warn(
-            f"{prefix}No convergence: {result.shortfall}. Fit again to continue, or simplify the model.",
+            f"{prefix}No convergence: {result.shortfall}.{varies} Fit again to continue, or simplify the model.",
             ConvergenceWarning,
         )
     elif estimate.covariance is None and result.interruption is None:
@@ -124,6 +140,16 @@ def description(spec: Specification) -> dict[str, str]:
     return facts
 
 
+def printed(title: str, spec: Specification, estimate: Estimate, counts: RowCounts) -> str:
+    state = "untrained" if estimate.method is None else "trained" if estimate.converged else "trained, not converged"
+    lines = [f"{title} ({state}; {counts.used:,} rows)"]
+    lines += [f"  {name:<12} {value}" for name, value in description(spec).items()]
+    for which in ("shifting", "autoregressive", "scaling") if estimate.method else ():
+        if len(values := coefficient_series(spec, estimate, which)):
+            lines += [f"{which.capitalize()} coefficients", values.to_string(max_rows=30, float_format="{:.4g}".format)]
+    return "\n".join(lines)
+
+
 def summarise(
     title: str, spec: Specification, estimate: Estimate, counts: RowCounts, statistics: dict[str, float]
 ) -> Summary:
@@ -164,6 +190,8 @@ def _notes(spec: Specification, estimate: Estimate) -> list[str]:
     if spec.blocks_in("shifting") or spec.autoregression:
         is_time = spec.response.is_survival and not spec.response.censors_left
         notes.append(reading(structure.latent.name, is_time=is_time, is_discrete=structure.basis._is_discrete))
+        if shared := _in_other_parts(spec):
+            notes.append(f"The effect of {few(shared)} is more than a shift, so read it from predictions.")
         notes.append("lower and upper are 95% Wald limits.")
     if structure.scaling is not None:
         notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
@@ -178,3 +206,14 @@ def _notes(spec: Specification, estimate: Estimate) -> list[str]:
     if not estimate.converged:
         notes.append("The fit has not converged, so these numbers are not final.")
     return notes
+
+
+def _in_other_parts(spec: Specification) -> list[str]:
+    """The columns of the shifting part that the interacting or scaling part uses too."""
+
+    def columns(part: str) -> list[str]:
+        own = [spec.variables[j].expression for block in spec.blocks_in(part) for j in block.variables]
+        return data_columns(own)
+
+    others = {*columns("interacting"), *columns("scaling")}
+    return [column for column in columns("shifting") if column in others]

@@ -1,10 +1,11 @@
 """The formula model."""
 
 import copy
+import functools
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,20 @@ if TYPE_CHECKING:
     from .posterior import Posterior
 
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _with_autograd(method: _Method) -> _Method:
+    """Leave the caller's inference mode. Torch's own decorator would take the blame for our warnings."""
+
+    @functools.wraps(method)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with torch.inference_mode(False):
+            return method(*args, **kwargs)
+
+    return cast(_Method, wrapped)
+
+
 class LikelihoodRatioTest(NamedTuple):
     statistic: float
     df: float
@@ -100,6 +115,7 @@ class TransformationModel(Predictive):
     _training_log_likelihood: float | None = None
 
     @suggests_keywords
+    @_with_autograd
     def __init__(
         self,
         formula: str,
@@ -123,13 +139,8 @@ class TransformationModel(Predictive):
         device: str | torch.device = "cpu",
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
-        for name, given in (
-            ("networks", networks),
-            ("terms", terms),
-            ("start", start),
-            ("fixed", fixed),
-            ("context", context),
-        ):
+        by_name = {"networks": networks, "terms": terms, "start": start, "fixed": fixed, "context": context}
+        for name, given in by_name.items():
             if not (given is None or isinstance(given, Mapping | pd.Series)):
                 raise OptionError(f"{name} must be a dict by name, not {type(given).__name__}.")
         if self._imposed_type and response_type not in (None, self._imposed_type):
@@ -152,11 +163,14 @@ class TransformationModel(Predictive):
         )
         self._table = training_table(self._recipe, data, weights)
         self._spec, self._sample, self._kept = learn(self._recipe, self._table)
+        if not self._kept.all():
+            self._table = self._spec.without_new_levels(self._table)
         self._counts = findings.RowCounts.of(self._sample.outcome, int((~self._kept).sum()))
         self._estimate = untrained_estimate(self._spec, self._sources, self._seed)
         check_outputs(self._spec.structure, self._estimate.modules, self._sample.design)
 
     @suggests_keywords
+    @_with_autograd
     def fit(
         self,
         method: str = "auto",
@@ -298,12 +312,7 @@ class TransformationModel(Predictive):
             raise OptionError(
                 "lr_test compares two fitted models without networks. Otherwise, use score() on new data."
             )
-        own, other = self._counts, smaller._counts
-        if own.kinds != other.kinds or not math.isclose(own.checksum, other.checksum, rel_tol=1e-12):
-            raise DataError(
-                f"The models were fitted to different responses or rows ({own.used:,} and {other.used:,}). "
-                "Drop the rows that either leaves out, and fit both again."
-            )
+        self._counts.require_same_rows(smaller._counts)
         statistic, df = 2 * (self.log_likelihood() - smaller.log_likelihood()), self.edf - smaller.edf
         if df <= 0:
             raise OptionError(
@@ -361,6 +370,7 @@ class TransformationModel(Predictive):
         return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), self._spec.response.levels)
 
     @suggests_keywords
+    @_with_autograd
     def residuals(self, type: str = "score", *, newdata: Any = None) -> pd.Series:
         """`"score"`: each row's derivative of the log-likelihood in its shift. `"pit"`: its cdf value.
 
@@ -501,17 +511,7 @@ class TransformationModel(Predictive):
         return twin
 
     def __repr__(self) -> str:
-        state = (
-            "untrained" if self._estimate.method is None else "trained" if self.converged else "trained, not converged"
-        )
-        lines = [f"{type(self).__name__} ({state}; {self.n_obs:,} rows)"]
-        lines += [f"  {name:<12} {value}" for name, value in findings.description(self._spec).items()]
-        for which in ("shifting", "autoregressive", "scaling") if self._estimate.method else ():
-            if len(values := self.coef(which)):
-                lines.append(
-                    f"{which.capitalize()} coefficients\n{values.to_string(max_rows=30, float_format='{:.4g}'.format)}"
-                )
-        return "\n".join(lines)
+        return findings.printed(type(self).__name__, self._spec, self._estimate, self._counts)
 
 
 def _usable(device: str | torch.device) -> torch.device:

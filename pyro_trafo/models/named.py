@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..errors import FormulaError
+from ..errors import FormulaError, check_keywords
 from .model import TransformationModel
 
 
@@ -76,6 +76,7 @@ def dctm(
         scale: The scaling terms.
         **options: Passed to `TransformationModel`.
     """
+    _check_options("dctm", options)
     return TransformationModel(_joined(response, intercept, shift, scale), data, **options)
 
 
@@ -89,7 +90,12 @@ def ontram(
     **options: Any,
 ) -> PolrNN:
     """`dctm` for an ordinal response."""
+    _check_options("ontram", options)
     return PolrNN(_joined(response, intercept, shift, scale), data, **options)
+
+
+def _check_options(where: str, options: dict[str, Any]) -> None:
+    check_keywords(TransformationModel, options, where, also=("response", "intercept", "shift", "scale"))
 
 
 def _joined(*parts: str | None) -> str:

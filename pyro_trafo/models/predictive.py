@@ -13,7 +13,7 @@ from ..design import scoring
 from ..design.mixture import Law
 from ..design.rows import Design, Outcome
 from ..errors import DataError, check_choice, check_count, check_share, suggests_keywords, warn
-from ..formula.specification import WEIGHTS, Specification
+from ..formula.specification import Specification, weights_of
 from ..formula.table import Table
 from ..isolation import child_seed, settled_seed
 from . import forecasting
@@ -89,17 +89,19 @@ class Predictive:
                 if design is not None and outcome is not None:
                     values[..., rows[complete]] = measure(design, outcome, rows[complete]).numpy()
                     weights[rows[complete]] = 1.0 if outcome.weights is None else outcome.weights.numpy()
+        if (given := weights_of(table)) is not None:
+            weights[given == 0] = 0.0
         return Scored(values, weights, table.index)
 
     def _checked(self, scored: Scored, newdata: Any) -> Scored:
         """Before rows are summed: say which are left out, since the sum does not show it."""
         if not scored.counted.any():
-            raise DataError(f"None of the {len(scored.index)} rows is complete, so there is nothing to score.")
+            raise DataError(
+                f"None of the {len(scored.index)} rows is complete and has weight, so there is nothing to score."
+            )
         if newdata is not None and np.isnan(scored.weights).any():
             table = self._rows(newdata)
             left_out = np.isnan(scored.weights) & self._spec.lags.has_history(table)
-            if WEIGHTS in table.columns:
-                left_out &= (table.columns[WEIGHTS] != 0).to_numpy(dtype=bool, na_value=True)
             if left_out.any():
                 warn(f"Values are missing in {table.show(left_out)}. These rows are left out of the result.")
         return scored
