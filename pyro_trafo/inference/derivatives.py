@@ -4,6 +4,7 @@ Each row's likelihood depends on two numbers alone: its position z on the latent
 slope of h for an exact value, the rise of h for an interval). The rest is the chain rule.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -80,7 +81,7 @@ class Likelihood:
 
     def __init__(self, structure: Structure, sample: Sample) -> None:
         self.structure, self.total_weight = structure, sample.outcome.total_weight
-        self.pieces = list(_pieces(structure, sample))
+        self.pieces, self.count = list(_pieces(structure, sample)), len(sample)
 
     def value(self, linear: Tensor) -> float:
         total = sum(self._add_piece(piece, linear, None, None) for piece in self.pieces)
@@ -95,6 +96,18 @@ class Likelihood:
                 break
         is_finite = math.isfinite(total + float(gradient.sum())) and information.is_finite()
         return Expansion(total if is_finite else math.inf, gradient, mirror(information))
+
+    @functools.cached_property
+    def reach(self) -> Tensor:
+        """The largest entry of each dense column, and one elsewhere. A rare level's far exceeds its spread."""
+        structure = self.structure
+        reach = torch.ones(structure.size, dtype=torch.float64)
+        for piece in self.pieces:
+            for slots, additive in ((structure.shift, piece.design.shift), (structure.scaling, piece.design.scaling)):
+                if slots is not None and additive is not None:
+                    largest = torch.maximum(additive.dense.amax(0), -additive.dense.amin(0))
+                    reach[slots.dense] = reach[slots.dense].maximum(largest)
+        return reach
 
     def _add_piece(self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: Arrow | None) -> float:
         structure, design = self.structure, piece.design

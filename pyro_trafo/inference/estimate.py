@@ -70,9 +70,6 @@ def curvature(
 ) -> tuple[Covariance | None, Tensor]:
     """The covariance, if the information is definite, and each coefficient's degrees of freedom."""
     kept = ~(structure.held | aliases.aliased | aliases.redundant)
-    jitter = torch.zeros_like(vector)
-    # High-order polynomials are nearly dependent, which does not matter for the other coefficients.
-    jitter[structure.baseline] = 1e-12
     if structure.sparse is not None:
         kept[structure.sparse.index] &= vector[structure.sparse.index] != 0
     alone = Arrow.zeros(structure.size, structure.tail).plus_penalty(penalty)
@@ -80,12 +77,34 @@ def curvature(
         pulled_back(structure, expansion._replace(information=matrix), vector, exact=False).information
         for matrix in (expansion.information.plus_penalty(penalty), alone)
     )
+    covariance = _covariance(structure, total, kept, kept & (vector > structure.lower + 1e-9))
+    if covariance is None:
+        return None, kept.double().masked_fill(alone.diagonal() > 0, torch.nan)
+    lost = _lost_degrees(covariance, alone)
+    # A shift term's count takes the baseline's shape as known, as a hat matrix does the residual spread.
+    shift = [where for where in (structure.shift.dense, *structure.shift.indexed) if lost[where].any()]
+    others = covariance.kept & ~structure.lower.isfinite()
+    if shift and (given_shape := _covariance(structure, total, others, others)):
+        conditional = _lost_degrees(given_shape, alone)
+        for where in shift:
+            lost[where] = conditional[where]
+    return covariance, kept.double() - lost
+
+
+def _covariance(structure: Structure, information: Arrow, kept: Tensor, off_bounds: Tensor) -> Covariance | None:
+    # High-order polynomials are nearly dependent, which does not matter for the other coefficients.
+    jitter = torch.zeros(structure.size, dtype=torch.float64)
+    jitter[structure.baseline] = 1e-12
     # Where the likelihood is not concave, it may curve the wrong way beyond a bound that it rests on.
-    for extra, subset in ((0.0, kept), (1e-10, kept), (1e-10, kept & (vector > structure.lower + 1e-9))):
-        factor = total.plus_diagonal((jitter + extra) * total.damping_unit()).restricted(subset).factor()
+    for extra, subset in ((0.0, kept), (1e-10, kept), (1e-10, off_bounds)):
+        factor = information.plus_diagonal((jitter + extra) * information.damping_unit()).restricted(subset).factor()
         if factor is not None:
-            alone = alone.rescaled(subset.double())
-            variances = factor.inverse_diagonal()[len(alone.head) :]
-            shrunk = torch.cat([(factor.inverse_head() * alone.head).sum(1), variances * alone.tail])
-            return Covariance(factor, subset), kept.double() - shrunk
-    return None, kept.double().masked_fill(alone.diagonal() > 0, torch.nan)
+            return Covariance(factor, subset)
+    return None
+
+
+def _lost_degrees(covariance: Covariance, penalty: Arrow) -> Tensor:
+    """The diagonal of the covariance times the penalty matrix."""
+    factor, penalty = covariance.factor, penalty.rescaled(covariance.kept.double())
+    tail = factor.inverse_diagonal()[len(penalty.head) :] * penalty.tail
+    return torch.cat([(factor.inverse_head() * penalty.head).sum(1), tail])

@@ -20,7 +20,8 @@ from .subproblem import Step, newton_step
 MAX_STEPS = 200
 #: The fall of the mean objective below which a step is the last one.
 _TOLERANCE = 1e-10
-_MAX_SMOOTHING_ROUNDS = 60
+#: So many steps that move h without lowering the objective mean that the optimum lies at infinity.
+_RUNAWAY_STEPS = 4
 
 
 class SmoothTerm(Protocol):
@@ -50,7 +51,7 @@ class Newton:
 
     def choose_smoothing(self, identified: Tensor, *, afresh: bool) -> None:
         if any(quadratic.rate is None for quadratic in self.penalty.quadratics):
-            self.smoother = Smoother(self.penalty, self.expansion.information, identified)
+            self.smoother = Smoother(self.likelihood, self.penalty, self.expansion.information, identified)
             if afresh:
                 self.penalty = self.smoother.initial(self.penalty, self.expansion.information)
 
@@ -64,37 +65,42 @@ class Newton:
         """Minimise over the coefficients that are not held. A `rough` run only prepares for another."""
         tolerance = (1e-3 if rough else _TOLERANCE) * self.likelihood.total_weight
         self.converged, self.runaway = False, None
-        rounds, flat_steps, since_drift = 0, 0, math.inf
-        while self.steps < most and not self.stopped:
+        flat_steps, objectives = 0, []
+        while self.steps < most and not (self.converged or self.stopped):
+            self.steps += 1
             step, change = self._step(held), 0.0
-            if self.smoother is not None and not rough and rounds < _MAX_SMOOTHING_ROUNDS:
-                change = math.inf
-                if step.descent < 0.05 * self.likelihood.total_weight:
-                    rounds += 1
-                    change = self._smooth(self.smoother, step, halve=rounds > 15)
-                    since_drift += change
-                    if change < 0.05 and since_drift > 0.02 and step.descent < 1e-2:
-                        self._measure_drift(self.smoother)
-                        since_drift = self._smooth(self.smoother, self._step(held), halve=rounds > 15)
-                        change += since_drift
-                    step = self._step(held)
+            if not (rough or self.smoother is None or self.smoother.is_spent):
+                step, change = self._resmoothed(self.smoother, step, held)
             is_flat = step.descent <= tolerance and change < 1e-3
+            flat_steps = flat_steps + 1 if is_flat else 0
             if is_flat and (rough or self._reach(step.direction) < 1e-3):
                 # The error after this step is its square, and the information will not have changed.
                 self._advance(step, is_last=not rough)
                 self.converged = True
             elif not self._advance(step):
+                # Rounding stops the line search a little short of the tolerance.
                 self.converged = step.descent <= 1e4 * tolerance and change < 0.1
                 self.runaway = step.direction if self.converged and self._reach(step.direction) > 0.05 else None
-                self.steps += 1
                 return
-            self.steps += 1
-            self.stopped = bool(after_step and after_step())
-            flat_steps = flat_steps + 1 if is_flat else 0
-            if flat_steps >= 4 and not self.converged:
+            elif flat_steps >= _RUNAWAY_STEPS:
                 self.converged, self.runaway = True, step.direction
-            if self.converged:
-                return
+            else:
+                objectives.append(self.objective)
+                self.converged = change < 1e-3 and self._has_stalled(objectives, step)
+            self.stopped = bool(after_step and after_step())
+
+    def diverging(self) -> Tensor | None:
+        """The coefficients that run off to infinity, if any do."""
+        if self.runaway is None:
+            return None
+        baseline = self.structure.baseline
+        speed = self.runaway.abs() * self.likelihood.reach
+        speed[baseline] = 0
+        diverging = speed > max(1e-3, 0.02 * float(speed.max()))
+        # One baseline may end at infinity, as a survival curve may reach zero: that is a proper estimate.
+        if len(self.structure.shares) > 1 and not diverging.any():
+            diverging[baseline] = movements(self.likelihood, self.vector, self.runaway)["baseline"] > 1e-2
+        return diverging if diverging.any() else None
 
     def total(self, *, exact: bool = True) -> Expansion:
         """The smooth part of the objective, in the estimated coordinates."""
@@ -107,20 +113,24 @@ class Newton:
     def _step(self, held: Tensor) -> Step:
         return newton_step(self.total(), self.vector, self.lower, held, self.penalty)
 
-    def _smooth(self, smoother: Smoother, step: Step, halve: bool) -> float:
-        mode = self.vector + step.direction
-        old = self.penalty
-        self.penalty, change = smoother.updated(
-            old, self.expansion.information, self.structure.linear(mode), mode <= self.lower + 1e-12
-        )
-        if halve:
-            # Bounds that switch on and off can make the weights go back and forth.
-            self.penalty.weights = [(a * b).sqrt() for a, b in zip(old.weights, self.penalty.weights, strict=True)]
-        return change
+    def _resmoothed(self, smoother: Smoother, step: Step, held: Tensor) -> tuple[Step, float]:
+        """Update the penalties' weights. Gives the step under the new ones, and the change of degrees of freedom."""
+        if step.descent >= 0.05 * self.likelihood.total_weight:
+            # This far from the mode, the expansion says little about the weights.
+            return step, math.inf
+        change = self._reweigh(smoother, step)
+        # The drift costs a pass over the data for each weight, so it waits until all else has settled.
+        if change < 0.05 and step.descent < 1e-2:
+            linear, pinned = self.structure.linear(self.vector), self.vector <= self.lower
+            if smoother.renews_drift(self.penalty, self.expansion.information, linear, pinned):
+                change += self._reweigh(smoother, self._step(held))
+        return self._step(held), change
 
-    def _measure_drift(self, smoother: Smoother) -> None:
-        linear, pinned = self.structure.linear(self.vector), self.vector <= self.lower
-        smoother.measure_drift(self.penalty, self.likelihood, self.expansion.information, linear, pinned)
+    def _reweigh(self, smoother: Smoother, step: Step) -> float:
+        mode = self.vector + step.direction
+        linear, pinned = self.structure.linear(mode), mode <= self.lower + 1e-12
+        self.penalty, change = smoother.updated(self.penalty, self.expansion.information, linear, pinned)
+        return change
 
     def _objective(self, negative_log_likelihood: float, vector: Tensor) -> float:
         extra = 0.0 if self.extra is None else self.extra.value(vector)
@@ -154,17 +164,27 @@ class Newton:
 
     def _reach(self, direction: Tensor) -> float:
         """A bound on how far a step moves h, leaving out changes between baselines that cancel."""
-        return max(movements(self.likelihood, self.vector, direction).values()) if direction.abs().max() > 1e-4 else 0.0
+        # No entry of a standardised column exceeds the root of the number of rows.
+        others = direction[self.structure.baseline.stop :].abs() * self.likelihood.count**0.5
+        if direction.abs().max() <= 1e-4 and not (others > 1e-2).any():
+            return 0.0
+        return max(movements(self.likelihood, self.vector, direction).values())
+
+    def _has_stalled(self, objectives: list[float], step: Step) -> bool:
+        """Whether only the baselines creep on, in directions that their rows hardly reach."""
+        if len(objectives) <= 20 or objectives[-21] - objectives[-1] > 1e-3:
+            return False
+        return bool(((step.direction * self.likelihood.reach)[self.structure.baseline.stop :].abs() < 1e-3).all())
 
 
 def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict[str, float]:
-    """For each term, the most that a step changes its value in any row."""
+    """For each term, the most that a step of one of its coefficients changes its value in any row."""
     structure = likelihood.structure
     change = structure.linear(vector + direction) - structure.linear(vector)
-    moved = dict.fromkeys(structure.terms, 0.0)
+    moved, by_coefficient = dict.fromkeys(structure.terms, 0.0), change.abs() * likelihood.reach
     for label, where in structure.terms.items():
         if label != "baseline" and where.start < where.stop:
-            moved[label] = float(change[where].abs().max())
+            moved[label] = float(by_coefficient[where].max())
     for piece in likelihood.pieces:
         baselines = structure.baselines(change)
         baselines = baselines if piece.design.mixture is None else piece.design.mixture @ baselines

@@ -15,8 +15,6 @@ class Step(NamedTuple):
     direction: Tensor
     #: How much the objective falls along the whole step, to first order.
     descent: float
-    #: Whether the information had to be made definite.
-    is_damped: bool
 
 
 def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tensor, penalty: Penalty) -> Step:
@@ -36,7 +34,7 @@ def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tenso
         head = _constrained(factor.lower, factor.reduced(gradient), vector[:size], room[:size], held[:size], penalty)
         direction = factor.completed(head, -gradient)
     change = penalty.sparse_value(vector + direction) - penalty.sparse_value(vector)
-    return Step(direction, -float(gradient @ direction + change), extra > 1e-8)
+    return Step(direction, -float(gradient @ direction + change))
 
 
 def _constrained(

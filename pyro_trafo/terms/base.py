@@ -83,8 +83,6 @@ class Term:
     label: str
     _inputs: list[Input]
     _is_interacting = False
-    #: Whether `by=` names a column, which then comes as the last input.
-    _takes_by = False
     #: Whether a level first seen at prediction is allowed, with code -1.
     _allows_new_levels = False
 

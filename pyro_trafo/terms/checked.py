@@ -1,5 +1,6 @@
 """A term's design, names and penalties, checked and in one form whoever wrote the term."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,10 @@ def names_of(term: Term, size: int) -> list[str]:
         return [f"{term.label}[{j}]" for j in range(size)]
     if len(names) != size:
         raise FormulaError(f"{term.label} has {size} columns but {len(names)} names.")
-    return [str(name) for name in names]
+    names = [str(name) for name in names]
+    if len(set(names)) < size:
+        raise FormulaError(f"{term.label} has more than one column named {Counter(names).most_common(1)[0][0]!r}.")
+    return names
 
 
 def penalties_of(term: Term, size: int) -> list[Roughness | Sparsity]:
@@ -42,7 +46,9 @@ def penalties_of(term: Term, size: int) -> list[Roughness | Sparsity]:
     for matrix in matrices:
         if matrix.shape != (size, size):
             raise FormulaError(f"A penalty of {term.label} must have shape {(size, size)}, not {matrix.shape}.")
-        eigenvalues = np.linalg.eigvalsh(np.nan_to_num(matrix))
-        if not np.allclose(matrix, matrix.T) or eigenvalues[-1] <= 0 or eigenvalues[0] < -1e-8 * eigenvalues[-1]:
-            raise FormulaError(f"A penalty of {term.label} must be symmetric, positive semi-definite and not zero.")
+        if not (np.isfinite(matrix).all() and matrix.any()):
+            raise FormulaError(f"A penalty of {term.label} must be finite and not zero.")
+        unit = matrix / np.abs(matrix).max()
+        if np.abs(unit - unit.T).max() > 1e-8 or np.linalg.eigvalsh(unit)[0] < -1e-8:
+            raise FormulaError(f"A penalty of {term.label} must be symmetric and positive semi-definite.")
     return [Roughness(0, size, matrices)]

@@ -33,7 +33,6 @@ class Factor(Term):
 class RandomEffect(Term):
     """`s(g, bs="re")`: one normal effect for each level. Numbers beside a factor give random slopes."""
 
-    _takes_by = True
     _allows_new_levels = True
 
     def __init__(self, df: float | None = None) -> None:
@@ -46,8 +45,10 @@ class RandomEffect(Term):
         self.cells = np.unique(self._cell(columns))
         slope = self._slope(columns)
         self.slope_range = None if slope is None else (np.array([slope.min()]), np.array([slope.max()]))
-        if self.df is not None and not 0 < self.df < len(self.cells):
-            raise FormulaError(f"In {self.label}, df must lie between 0 and {len(self.cells)}, its number of levels.")
+        # The baseline holds the mean of random intercepts, but not that of slopes.
+        most = len(self.cells) - (slope is None)
+        if self.df is not None and not 0 < self.df <= most:
+            raise FormulaError(f"In {self.label}, df must lie between 0 and {most}, given {len(self.cells)} levels.")
 
     def design(self, *columns: Column) -> Codes:
         cell = self._cell(columns)

@@ -26,6 +26,8 @@ class RowTensor(Term):
             head = design_of(term, [column[:1] for column in own])
             self.sizes.append(head.size if isinstance(head, Codes) else head.shape[1])
         check_width(self.label, self._dense_size(), "Use smaller terms.")
+        with_factors = [term for term in self.terms if any(described.is_factor for described in term._inputs)]
+        self._allows_new_levels = all(term._allows_new_levels for term in with_factors)
 
     def design(self, *columns: Column) -> np.ndarray:
         return row_product([dense_design_of(*pair) for pair in zip(self.terms, self._halves(columns), strict=True)])
@@ -39,7 +41,9 @@ class RowTensor(Term):
             other = np.eye(self.sizes[1 - side])
             for penalty in penalties_of(term, size):
                 if not isinstance(penalty, Roughness) or penalty.la is not None or penalty.df is not None:
-                    raise FormulaError(f"In {self.label}, the weight of a penalty is estimated: drop la and df.")
+                    raise FormulaError(
+                        f"In {self.label}, penalties are quadratic with estimated weights: drop la, df and any lasso."
+                    )
                 for own in penalty.matrices or [np.eye(penalty.stop - penalty.start)]:
                     padded = np.pad(own, (penalty.start, size - penalty.stop))
                     matrices.append(np.kron(padded, other) if side else np.kron(other, padded))

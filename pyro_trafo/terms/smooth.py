@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,19 +23,19 @@ MAX_SIZE = 1000
 class Smooth(Term):
     """The row-wise product of one or more spline bases, its margins. `kind` is the name in the formula."""
 
-    _takes_by = True
-
     def __init__(self, kind: str, k: Any, bs: Any, df: float | None, by: bool, period: Any) -> None:
         for one in _as_list(bs):
             check_choice("bs", one, (*SPLINES, "re") if kind == "s" else SPLINES)
         if df is not None:
             check_non_negative("df", df)
-        if period is not None and not ("cc" in _as_list(bs) and np.shape(period) == (2,) and period[0] < period[1]):
+        if period is not None and not ("cc" in _as_list(bs) and _is_range(period)):
             raise FormulaError(f"period takes (start, end) and needs bs='cc', but it is {period!r} with {bs!r}.")
         self.kind, self.k, self.bs, self.df, self.has_by, self.period = kind, k, bs, df, by, period
 
     def learn(self, *columns: Column) -> None:
         self._expect_inputs(1 + self.has_by)
+        if len({described.name for described in self._variables}) < len(self._variables):
+            raise FormulaError(f"{self.label} names a variable twice.")
         x = self._stacked(columns)
         self.low, self.high = x.min(0), x.max(0)
         plan = self._plan(x)
@@ -117,7 +118,7 @@ class Smooth(Term):
             if self.bs not in ("tp", "ts"):
                 raise FormulaError(f"In {self.label}, only 'tp' and 'ts' take several variables; or use te().")
             for axis in range(count):
-                self._size(self._variables[axis].name, 3, 3, 3, distinct[axis])
+                self._size(repr(self._variables[axis].name), 3, 3, 3, distinct[axis])
             least, default = thin_plate.null_size(count) + 1, thin_plate.default_size(count)
             size = self._size("its variables", self.k, default, least, len(np.unique(x, axis=0)))
             if not self._is_interacting:
@@ -215,7 +216,12 @@ class Smooth(Term):
 
 
 def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+def _is_range(ends: Any) -> bool:
+    is_pair = len(_as_list(ends)) == 2 and all(isinstance(end, numbers.Real) for end in ends)
+    return is_pair and -math.inf < ends[0] < ends[1] < math.inf
 
 
 def _outer(parts: Sequence[np.ndarray]) -> np.ndarray:
