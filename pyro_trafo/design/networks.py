@@ -40,13 +40,10 @@ def as_argument(argument: Any, like: Tensor) -> Tensor:
 
 def run(module: torch.nn.Module, arguments: list[Any], like: Tensor) -> Tensor:
     """The module's output `(n, outputs)` in float64."""
-    output = module(*(as_argument(argument, like) for argument in arguments))
+    # In one parameter store, two `PyroModule`s with the same names would share their values.
+    with pyro.get_param_store().scope():
+        output = module(*(as_argument(argument, like) for argument in arguments))
     return output.reshape(len(arguments[0]), -1).double()
-
-
-def own_parameters() -> contextlib.AbstractContextManager[None]:
-    """Keep `PyroModule`s out of the parameter store, where two with the same names would share values."""
-    return pyro.settings.context(module_local_params=True)
 
 
 @contextlib.contextmanager
@@ -56,7 +53,7 @@ def evaluating(modules: Modules) -> Iterator[None]:
     try:
         for module in modules.values():
             module.eval()
-        with torch.no_grad(), own_parameters():
+        with torch.no_grad():
             yield
     finally:
         for part, mode in modes:

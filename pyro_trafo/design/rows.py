@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import DataError
+
 Rows = Tensor | slice
 
 
@@ -34,7 +36,14 @@ class DatasetRows:
     def load(self) -> Tensor:
         items = [self.dataset[int(row)] for row in self.rows]
         # Datasets often give tuples, as (image, label); the input comes first.
-        return torch.stack([torch.as_tensor(item[0] if isinstance(item, tuple) else item) for item in items])
+        inputs = [torch.as_tensor(item[0] if isinstance(item, tuple) else item) for item in items]
+        for row, one in zip(self.rows, inputs, strict=True):
+            if one.shape != inputs[0].shape:
+                raise DataError(
+                    f"A dataset's items must have one shape, but item {self.rows[0]} has {tuple(inputs[0].shape)} "
+                    f"and item {row} has {tuple(one.shape)}. Pad or resize them."
+                )
+        return torch.stack(inputs)
 
 
 class PerRow:

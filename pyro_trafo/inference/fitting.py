@@ -5,7 +5,6 @@ from dataclasses import replace
 import pyro
 import torch
 
-from ..design.networks import own_parameters
 from ..design.structure import Structure
 from ..design.tabulated import total_log_likelihood
 from ..errors import OptionError, TrafoWarning, warn
@@ -28,7 +27,6 @@ class Fitting(Problem):
         shard.require_same(seed, self.sample)
         with (
             isolated(child_seed(seed, self.first_epoch, shard.rank)),
-            own_parameters(),
             pyro.validation_enabled(False),
             torch.enable_grad(),
         ):
@@ -45,7 +43,7 @@ class Fitting(Problem):
             result.interruption = interruption
         if not history:
             self._record(newton, history)
-        result.diverging = self.diverging(newton)
+        result.diverging = newton.diverging()
         result.estimate.converged = newton.converged and result.diverging is None
         if not (newton.converged or newton.stopped or result.interruption):
             remaining = newton_step(newton.total(), newton.vector, newton.lower, self.held, newton.penalty)

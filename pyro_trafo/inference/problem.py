@@ -13,7 +13,7 @@ from ..design.tabulated import Sample
 from .aliasing import find_aliases
 from .derivatives import Expansion, Likelihood
 from .estimate import Estimate, curvature
-from .newton import MAX_STEPS, Newton, movements
+from .newton import MAX_STEPS, Newton
 from .options import FitOptions
 from .smoothing import fixed_penalty
 from .start import pilot_sample, starting_vector
@@ -80,19 +80,6 @@ class Problem:
             # The likelihood is concave without these; from a cold start they can end in a poor optimum.
             newton.run(self.held | bent, most=most, rough=True, after_step=after_step)
         newton.run(self.held, most=most, after_step=after_step)
-
-    def diverging(self, newton: Newton) -> Tensor | None:
-        if newton.runaway is None:
-            return None
-        structure = self.structure
-        moved = movements(newton.likelihood, newton.vector, newton.runaway)
-        speed = newton.runaway.abs()
-        speed[structure.baseline] = 0
-        diverging = speed > max(1e-3, 0.02 * float(speed.max()))
-        # One baseline may end at infinity, as a survival curve may reach zero: that is a proper estimate.
-        if len(structure.shares) > 1 and moved["baseline"] > 1e-2 and not diverging.any():
-            diverging[structure.baseline] = True
-        return diverging if diverging.any() else None
 
     def completed(
         self, result: Result, vector: Tensor, penalty: Penalty, expansion: Expansion, history: list[dict[str, float]]

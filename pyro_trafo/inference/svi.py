@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..design.tabulated import Sample
 from ..errors import OptionError, TrainingError
+from .averaging import Averaging
 from .objective import Objective
 from .optimizers import JointOptimizer, ParameterGroup
 from .options import Epoch, FitOptions
@@ -31,6 +32,9 @@ class Training:
             raise OptionError(f"Each of the {self.shard.size} processes needs a row of every batch. Raise batch_size.")
         self.optimizer = JointOptimizer(_parameter_groups(objective), options, self.shard.add_up_gradients)
         self.svi = objective.svi(self.optimizer)
+        # The user's own optimiser takes exactly its own steps.
+        is_averaged = options.optimizer is None and self.schedule.batches > 1
+        self.averaging = Averaging([*self.optimizer.parameters] if is_averaged else [], self.schedule.batches)
         self.history: list[dict[str, float]] = []
         self.converged = self.stopped = False
         #: Networks without validation rows are judged by the batches' own losses, which saves a pass.
@@ -43,13 +47,14 @@ class Training:
         best = Checkpoint(state, math.inf if first_epoch == 1 or self._uses_batch_losses else self._score())
         try:
             self._train(generator, first_epoch, best)
+            if not self._uses_batch_losses or self.options.patience is not None:
+                best.restore()
+            if self._uses_batch_losses and self.history and not math.isfinite(loss := self._score()):
+                raise _breakdown(loss, first_epoch + len(self.history) - 1)
         except BaseException as error:
             # A batch's loss is from before its step, so it cannot vouch for the end of its epoch.
             best.restore(epoch_start=self._uses_batch_losses and isinstance(error, TrainingError))
             raise
-        else:
-            if not self._uses_batch_losses or self.options.patience is not None:
-                best.restore()
         finally:
             self.optimizer.clear_gradients()
             for module in self.modules.values():
@@ -79,12 +84,15 @@ class Training:
         for module in self.modules.values():
             _start_training(module, self.optimizer.moving)
         total, mean_weight = 0.0, self.objective.penalty.total_weight / len(self.sample)
-        for batch, rows in self._batches(generator):
+        self.averaging.start_epoch()
+        for step, (batch, rows) in enumerate(self._batches(generator)):
             share = 1 / (rows * mean_weight)
             self.optimizer.closure = functools.partial(self._again, batch, share)
             total += self.shard.total(self.svi.step(batch, share)) * rows
             if not math.isfinite(total):
-                break
+                return total
+            self.averaging.after_step(step)
+        self.averaging.end_epoch()
         self.shard.agree(self._buffers())
         return total / len(self.sample)
 
@@ -109,10 +117,7 @@ class Training:
             loss = math.nan
         monitored = loss if self._uses_batch_losses or not math.isfinite(loss) else self._score()
         if math.isnan(monitored) or not math.isfinite(loss):
-            raise TrainingError(
-                f"The loss became {monitored} in epoch {epoch}. The best parameters so far are kept. "
-                "Lower learning_rate, or put the networks' inputs on a scale near one."
-            )
+            raise _breakdown(monitored, epoch)
         return monitored
 
     def _score(self) -> float:
@@ -129,6 +134,13 @@ class Training:
 
     def _buffers(self) -> list[Tensor]:
         return [buffer for module in self.modules.values() for buffer in module.buffers()]
+
+
+def _breakdown(loss: float, epoch: int) -> TrainingError:
+    return TrainingError(
+        f"The loss became {loss} in epoch {epoch}. The best parameters so far are kept. "
+        "Lower learning_rate, or put the networks' inputs on a scale near one."
+    )
 
 
 def _parameter_groups(objective: Objective) -> list[ParameterGroup]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
+from pyro.infer import ELBO
 from torch import Tensor
 
 from ..design import networks
@@ -18,10 +19,14 @@ from .objective import Objective
 from .preconditioning import Preconditioned
 from .problem import Problem, Result, furthest
 from .sharding import Shard
+from .subproblem import newton_step
 from .svi import Training
 
 #: SVI without networks has converged if the optimum is within this many units of log-likelihood.
 _GAP = 0.5
+#: Its rounds end when the last one gained, or the next one could gain, less than this.
+_CLOSE = 0.005
+_ROUNDS, _ROUND_STEPS, _ROUND_EPOCHS = 30, 120, 40
 #: A network whose first output costs more than this in mean loss is noise, which the start ignores.
 _NOISE = 0.1
 
@@ -31,6 +36,7 @@ class SviRoute:
         self.problem, self.structure, self.device, self.shard = problem, problem.structure, device, shard
         self.estimate = replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
         self.result = Result(self.estimate)
+        self.history: list[dict[str, float]] = []
         for module in self.estimate.modules.values():
             module.to(device)
         self.held = problem.held.clone()
@@ -38,21 +44,62 @@ class SviRoute:
             self.held[where] |= problem.options.rate_of([label]) == 0
 
     def run(self, seed: int) -> Result:
-        problem, estimate = self.problem, self.estimate
+        problem, estimate, generator = self.problem, self.estimate, torch.Generator().manual_seed(seed)
         likelihood, penalty, vector = self._start()
-        coefficients = self._preconditioned(likelihood, penalty, vector)
-        objective = Objective(self.structure, penalty, coefficients, estimate.modules, problem.options.loss, self.shard)
-        training = Training(objective, problem.sample, problem.validation, problem.options)
-        try:
-            training.run(torch.Generator().manual_seed(seed), problem.first_epoch)
-        except (KeyboardInterrupt, TrainingError) as interruption:
-            self.result.interruption = interruption
-        estimate.vector = coefficients.vector().detach().cpu()
+        if self._has_rounds:
+            training = self._train_in_rounds(likelihood, penalty, vector, generator)
+        else:
+            training = self._train(likelihood, penalty, vector, generator)
         if estimate.modules:
             likelihood = self._given(self._move_linear_parts(), estimate.vector)
         expansion = likelihood.expand(self.structure.linear(estimate.vector))
         self._judge(training, likelihood, penalty, math.isfinite(expansion.value))
-        return problem.completed(self.result, estimate.vector, penalty, expansion, training.history)
+        return problem.completed(self.result, estimate.vector, penalty, expansion, self.history)
+
+    def _train(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator) -> Training:
+        problem, coefficients = self.problem, self._preconditioned(likelihood, penalty, vector)
+        modules, options = self.estimate.modules, problem.options
+        objective = Objective(self.structure, penalty, coefficients, modules, options.loss, self.shard)
+        training = Training(objective, problem.sample, problem.validation, options)
+        if self._has_rounds:
+            training.schedule.epochs = max(_ROUND_EPOCHS, _ROUND_STEPS // training.schedule.batches)
+        try:
+            training.run(generator, problem.first_epoch + len(self.history))
+        except (KeyboardInterrupt, TrainingError) as interruption:
+            self.result.interruption = interruption
+        self.estimate.vector = coefficients.vector().detach().cpu()
+        self.history += training.history
+        return training
+
+    @property
+    def _knows_optimum(self) -> bool:
+        """Whether SVI minimises just what Newton's method does."""
+        loss = self.problem.options.loss
+        return (
+            not self.estimate.modules and self.problem.validation is None and (loss is None or isinstance(loss, ELBO))
+        )
+
+    @property
+    def _has_rounds(self) -> bool:
+        options = self.problem.options
+        chosen = options.epochs, options.patience, options.optimizer, options.scheduler
+        return self._knows_optimum and all(option is None for option in chosen)
+
+    def _train_in_rounds(
+        self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator
+    ) -> Training:
+        """Far from the start its curvature no longer fits, so each round whitens anew where the last one ended."""
+        best = Newton(likelihood, penalty, vector)
+        for _ in range(_ROUNDS):
+            training = self._train(likelihood, penalty, best.vector, generator)
+            reached = Newton(likelihood, penalty, self.estimate.vector)
+            gain = best.objective - reached.objective
+            best = reached if gain > 0 else best
+            gap = newton_step(best.total(), best.vector, best.lower, self.held, penalty).descent / 2
+            if self.result.interruption or training.stopped or self.shard.total(min(gain, gap) < _CLOSE):
+                break
+        self.estimate.vector = best.vector
+        return training
 
     def _start(self) -> tuple[Likelihood, Penalty, Tensor]:
         """Where training begins, and the likelihood whose curvature scales its steps."""
@@ -65,7 +112,7 @@ class SviRoute:
             return likelihood, problem.penalty(), vector
         newton = problem.newton(likelihood)
         problem.minimise(newton)
-        self.result.diverging = problem.diverging(newton)
+        self.result.diverging = newton.diverging()
         if not outputs:
             return likelihood, newton.penalty, vector
         # Values from start= are kept, and the rest begins at its optimum.
@@ -115,7 +162,7 @@ class SviRoute:
         by_term = isinstance(options.learning_rate, Mapping) or isinstance(options.optimizer, Mapping)
         terms = structure.terms if by_term else {"structured": slice(0, structure.size)}
         # An interacting network multiplies the increments, so it cannot raise one that starts near zero.
-        least = 1e-4 if not self.problem.is_fresh else 0.2 if self._reshapes else 0.01
+        least = 1e-4 if not self.problem.is_fresh else 1e-3 if self.history else 0.2 if self._reshapes else 0.01
         coefficients = Preconditioned(likelihood, penalty, vector, self.held, terms, least, self.device)
         # In training, the networks carry their linear parts themselves.
         coefficients.origin -= linear_parts.as_vector(structure, self.estimate.moved).to(self.device)
@@ -135,22 +182,17 @@ class SviRoute:
         self.estimate.converged = training.converged and result.diverging is None
         if result.interruption is not None:
             return
-        if (
-            is_finite
-            and not self.estimate.modules
-            and problem.validation is None
-            and training.objective.function is None
-        ):
+        if is_finite and self._knows_optimum:
             self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
         elif not (training.converged or training.stopped) and problem.options.epochs is None:
-            result.shortfall = f"the loss was still falling after {len(training.history)} epochs"
+            result.shortfall = f"the loss was still falling after {len(self.history)} epochs"
 
     def _judge_by_newton(self, newton: Newton, was_stopped: bool) -> None:
         """Without networks the optimum is known, so convergence is measured and not guessed."""
         result, reached, vector = self.result, newton.objective, newton.vector
         newton.run(self.held)
         gap = reached - newton.objective
-        result.diverging = self.problem.diverging(newton)
+        result.diverging = newton.diverging()
         self.estimate.converged = gap < _GAP and newton.converged and result.diverging is None
         if not (self.estimate.converged or was_stopped or result.diverging is not None):
             moved = movements(newton.likelihood, vector, newton.vector - vector)
