@@ -70,7 +70,8 @@ class RandomEffect(Term):
         return [f"{self.label}[{':'.join(cell)}]" for cell in zip(*parts, strict=True)]
 
     def _factor_positions(self, is_factor: list[bool]) -> list[int]:
-        return [] if any(is_factor) else [0]
+        # A lone variable names groups, whatever it looks like.
+        return [0] if len(is_factor) == 1 or not any(is_factor) else []
 
     def _dense_size(self) -> int:
         return len(self.cells) if self._is_interacting else 0
