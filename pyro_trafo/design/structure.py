@@ -121,7 +121,8 @@ class Structure:
             shift = shift + self.autoregression(vector, design, baseline)
         scale = None
         if self.scaling is not None and design.scaling is not None:
-            scale = (self.scaling.value(design.scaling, vector) / 2).exp()
+            # Far outside the data the scale would overflow, and turn every result into NaN.
+            scale = (self.scaling.value(design.scaling, vector) / 2).clamp(-300, 300).exp()
         return Predictors(baseline, shift, scale)
 
     def autoregression(self, vector: Tensor, design: Design, baseline: Tensor) -> Tensor:
