@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, check_count, warn
 from ..formula.learning import Recipe, learn
 from ..formula.specification import Specification
 from ..formula.table import Table
@@ -49,6 +49,8 @@ def cross_validate(
     model: "TransformationModel", folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
 ) -> CrossValidation:
     options, _ = split_options(fit_options, ())
+    if options.epochs is not None:
+        check_count("epochs", options.epochs)
     outcome, table = model._training_sample().outcome, model._table
     assert table is not None and model._recipe is not None
     labels = (outcome.lower if model._spec.response.is_plain else outcome.upper.isfinite()).numpy()

@@ -58,6 +58,8 @@ def simulate_paths(
         for lag in (lag for lag in lags.lags if step + lag.steps < horizon):
             is_response = own is not None and lag.expression.source == own.source
             series[lag.column].append(drawn if is_response else lag.expression.evaluate(rows, spec.context).values)
+    if response.type == "count" and (paths < 2**62).all():
+        paths = paths.astype(np.int64)
     return responses_frame(paths, ahead.index, pd.RangeIndex(n_paths, name="path"), response.levels)
 
 
