@@ -120,11 +120,16 @@ class JointOptimizer(PyroOptim):
         """Step the user's schedulers. The other optimisers' rates are halved on a plateau."""
         for scheduler in self.schedulers:
             scheduler.step(monitored) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
+        if ends_plateau:
+            self.scale_rates(0.5)
+
+    def scale_rates(self, factor: float) -> None:
+        """Multiply the learning rates that no scheduler looks after."""
         scheduled = [getattr(scheduler, "optimizer", None) for scheduler in self.schedulers]
-        for optimizer in self.optimizers if ends_plateau else ():
+        for optimizer in self.optimizers:
             for group in optimizer.param_groups:
                 if "lr" in group and optimizer not in scheduled:
-                    group["lr"] *= 0.5
+                    group["lr"] *= factor
 
 
 def _check_names(option: str, given: Any, groups: list[ParameterGroup]) -> None:

@@ -24,7 +24,7 @@ from .svi import Training
 
 #: SVI without networks has converged if the optimum is within this many units of log-likelihood.
 _GAP = 0.5
-#: Its rounds end when the last one gained, or the next one could gain, less than this.
+#: Its rounds end when two in a row gained, or the next one could gain, less than this.
 _CLOSE = 0.005
 _ROUNDS, _ROUND_STEPS, _ROUND_EPOCHS = 30, 120, 40
 #: A network whose first output costs more than this in mean loss is noise, which the start ignores.
@@ -56,13 +56,16 @@ class SviRoute:
         self._judge(training, likelihood, penalty, math.isfinite(expansion.value))
         return problem.completed(self.result, estimate.vector, penalty, expansion, self.history)
 
-    def _train(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator) -> Training:
+    def _train(
+        self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator, pace: float = 1.0
+    ) -> Training:
         problem, coefficients = self.problem, self._preconditioned(likelihood, penalty, vector)
         modules, options = self.estimate.modules, problem.options
         objective = Objective(self.structure, penalty, coefficients, modules, options.loss, self.shard)
         training = Training(objective, problem.sample, problem.validation, options)
         if self._has_rounds:
             training.schedule.epochs = max(_ROUND_EPOCHS, _ROUND_STEPS // training.schedule.batches)
+            training.optimizer.scale_rates(pace)
         try:
             training.run(generator, problem.first_epoch + len(self.history))
         except (KeyboardInterrupt, TrainingError) as interruption:
@@ -89,15 +92,24 @@ class SviRoute:
         self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator
     ) -> Training:
         """Far from the start its curvature no longer fits, so each round whitens anew where the last one ended."""
-        best = Newton(likelihood, penalty, vector)
-        for _ in range(_ROUNDS):
-            training = self._train(likelihood, penalty, best.vector, generator)
-            reached = Newton(likelihood, penalty, self.estimate.vector)
-            gain = best.objective - reached.objective
-            best = reached if gain > 0 else best
-            gap = newton_step(best.total(), best.vector, best.lower, self.held, penalty).descent / 2
-            if self.result.interruption or training.stopped or self.shard.total(min(gain, gap) < _CLOSE):
-                break
+        best, pace, idle = Newton(likelihood, penalty, vector), 1.0, 0
+        try:
+            for _ in range(_ROUNDS):
+                training = self._train(likelihood, penalty, vector, generator, pace)
+                reached = Newton(likelihood, penalty, self.estimate.vector)
+                idle = 0 if reached.objective < best.objective - _CLOSE else idle + 1
+                best = reached if reached.objective < best.objective else best
+                step = newton_step(best.total(), best.vector, best.lower, self.held, penalty)
+                is_done = idle == 2 or step.descent < 2 * _CLOSE
+                if self.result.interruption or training.stopped or self.shard.total(is_done):
+                    break
+                # The steps shrink with the distance that is left.
+                pace = min(1.0, 5 * math.sqrt(step.descent / penalty.total_weight)) / (1 + 2 * idle)
+                vector = _unstuck(best, step.direction)
+        except KeyboardInterrupt as interruption:
+            if not self.history:
+                raise
+            self.result.interruption = interruption
         self.estimate.vector = best.vector
         return training
 
@@ -162,7 +174,7 @@ class SviRoute:
         by_term = isinstance(options.learning_rate, Mapping) or isinstance(options.optimizer, Mapping)
         terms = structure.terms if by_term else {"structured": slice(0, structure.size)}
         # An interacting network multiplies the increments, so it cannot raise one that starts near zero.
-        least = 1e-4 if not self.problem.is_fresh else 1e-3 if self.history else 0.2 if self._reshapes else 0.01
+        least = 1e-4 if self.history or not self.problem.is_fresh else 0.2 if self._reshapes else 0.01
         coefficients = Preconditioned(likelihood, penalty, vector, self.held, terms, least, self.device)
         # In training, the networks carry their linear parts themselves.
         coefficients.origin -= linear_parts.as_vector(structure, self.estimate.moved).to(self.device)
@@ -197,3 +209,10 @@ class SviRoute:
         if not (self.estimate.converged or was_stopped or result.diverging is not None):
             moved = movements(newton.likelihood, vector, newton.vector - vector)
             result.shortfall = f"SVI ended {gap:.2f} log-likelihood units short, furthest off in {furthest(moved)}"
+
+
+def _unstuck(newton: Newton, direction: Tensor) -> Tensor:
+    """Increments that ought to grow are lifted off their bound, where a softplus has no slope left."""
+    is_bounded = newton.lower.isfinite()
+    lifted = (newton.vector + direction).minimum(0.25 * newton.vector[is_bounded].mean())
+    return torch.where(is_bounded, newton.vector.maximum(lifted), newton.vector)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 import pyro_trafo as pt
 
+from ..cases import dataset
 from .helpers import curved, model, same, state
 from .test_inputs import Spy
 
@@ -174,3 +175,17 @@ def test_the_device_does_not_change_the_fit(device):
     fitted = model(device=device).fit(epochs=2)
     assert fitted.networks["deep"][0].weight.device.type == torch.device(device).type
     np.testing.assert_allclose(fitted.predict(), model().fit(epochs=2).predict(), atol=1e-3)
+
+
+def test_svi_reaches_an_optimum_far_from_its_start():
+    newton, svi = (pt.ColrNN("`Petal.Length` ~ Species", dataset("datasets/iris")) for _ in range(2))
+    assert svi.fit("svi", progress=False).log_likelihood() == pytest.approx(newton.fit().log_likelihood(), abs=0.05)
+
+
+def test_the_noise_of_batches_is_averaged_out_of_the_coefficients():
+    data = curved(2000)
+    exact, errors = pt.LmNN("y ~ x + z", data).fit(), []
+    for seed in range(3):
+        fitted = model(Spy, "y ~ x + z + deep(x)", data, seed=seed).fit(epochs=2, validation_split=0)
+        errors.append((fitted.coef() - exact.coef()) / np.sqrt(np.diag(exact.vcov())))
+    assert np.abs(errors).mean() < 0.5

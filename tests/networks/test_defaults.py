@@ -17,6 +17,7 @@ def digits(seed):
     x = random.normal(size=len(data.target))
     latent = random.logistic(size=len(x)) - x + (data.target - 4.5) / 2
     columns = {"grade": np.digitize(latent, [-2, -0.7, 0.7, 2]), "x": x, "image": data.images[:, None] / 16}
+    columns["digit"] = data.target
     parts = np.split(random.permutation(len(x)), [1400])
     return [{name: values[rows] for name, values in columns.items()} for rows in parts]
 
@@ -30,6 +31,7 @@ def test_a_convolutional_term_beats_the_tabular_model_and_the_coefficient_is_rec
     fitted = pt.PolrNN("grade ~ x + cnn(image)", train, networks={"cnn": convolutional}, seed=seed).fit(progress=False)
     assert fitted.score(test) < pt.PolrNN("grade ~ x", train).fit().score(test) - 0.1
     assert fitted.coef()["x"] == pytest.approx(1.0, abs=0.2)
+    assert fitted.coef()["x"] == pytest.approx(pt.PolrNN("grade ~ x + digit", train).fit().coef()["x"], abs=0.1)
 
 
 def forking(n, seed):
