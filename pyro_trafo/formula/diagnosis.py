@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import DataError, few, warn
@@ -38,8 +39,9 @@ def refuse_disguised_numbers(values: pd.Series, label: str) -> None:
     """Raise unless the column holds numbers, or text that is plainly a factor."""
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "fiub":
         return
-    counts = values.value_counts(sort=False)
-    distinct = counts.index.tolist()
+    codes, uniques = pd.factorize(values.to_numpy(dtype=object))
+    distinct = list(uniques)
+    counts = dict(zip(distinct, np.bincount(codes[codes >= 0]).tolist(), strict=True))
     texts = [item for item in distinct if isinstance(item, str) and item.strip().lower() not in _NO_VALUE]
     as_factor = f"If it is a factor, write C({label if label.isidentifier() else f'`{label}`'})."
     is_time = values.dtype.kind in "mM" or any(isinstance(item, _TIME_TYPES) for item in distinct)
@@ -57,16 +59,16 @@ def refuse_disguised_numbers(values: pd.Series, label: str) -> None:
         )
 
 
-def _mostly_numbers(counts: pd.Series, texts: list[str]) -> bool:
+def _mostly_numbers(counts: dict[Any, int], texts: list[str]) -> bool:
     """Whether numbers outweigh words, among the distinct values or among the rows."""
-    numeric = [item for item in counts.index if isinstance(item, numbers.Number) or _NUMBER.fullmatch(str(item))]
+    numeric = [item for item in counts if isinstance(item, numbers.Number) or _NUMBER.fullmatch(str(item))]
     words = [text for text in texts if not (_NUMBER.fullmatch(text) or _LIMIT.fullmatch(text))]
-    return bool(numeric) and (len(numeric) > len(words) or counts.loc[numeric].sum() > counts.loc[words].sum())
+    return len(numeric) > len(words) or sum(counts[item] for item in numeric) > sum(counts[item] for item in words)
 
 
 def _mostly_one_unit(texts: list[str]) -> bool:
     units = collections.Counter(match[1] or match[2] for match in map(_WITH_UNIT.fullmatch, texts) if match)
-    return max(units.values(), default=0) > max(_MOST_DOSES, len(texts) / 2)
+    return max(units.values(), default=0) > max(_MOST_DOSES, 0.8 * len(texts))
 
 
 def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:

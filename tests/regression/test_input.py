@@ -149,3 +149,8 @@ def test_a_dropped_row_may_lie_beyond_the_knots():
     with pytest.warns(pt.DataWarning, match="missing"):
         model = pt.LmNN("y ~ bs(x, df=4)", data).fit()
     assert model.aic == pytest.approx(pt.LmNN("y ~ bs(x, df=4)", data.dropna(subset="y")).fit().aic)
+
+
+def test_identifiers_that_start_with_a_number_are_a_factor():
+    cell = pd.Series(DATA.index % 15).astype(str) + np.where(DATA.z > 1.1, "late", "early")
+    assert len(pt.LmNN("y ~ cell", DATA.assign(cell=cell)).fit().coef()) == cell.nunique() - 1
