@@ -33,7 +33,8 @@ class Objective:
     ) -> None:
         self.structure, self.penalty, self.coefficients = structure, penalty, coefficients
         self.modules, self.shard = modules, shard
-        self.elbo, self.function = (loss, None) if isinstance(loss, ELBO) else (None, loss)
+        self.elbo: ELBO | None = loss if isinstance(loss, ELBO) else None
+        self.function: Any = loss if self.elbo is None else None
         self._likes = [networks.parameter_like(modules[slot.module]) for slot in structure.networks]
 
     def svi(self, optimizer: PyroOptim) -> SVI:

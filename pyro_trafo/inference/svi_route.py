@@ -70,7 +70,10 @@ class SviRoute:
             training.run(generator, problem.first_epoch + len(self.history))
         except (KeyboardInterrupt, TrainingError) as interruption:
             self.result.interruption = interruption
-        self.estimate.vector = coefficients.vector().detach().cpu()
+        # If the start is kept, it is kept exactly, without its increments lifted off their bounds.
+        has_moved = any(parameter.any() for parameter in coefficients.parameters.values())
+        start = vector - linear_parts.as_vector(self.structure, self.estimate.moved)
+        self.estimate.vector = coefficients.vector().detach().cpu() if has_moved else start
         self.history += training.history
         return training
 

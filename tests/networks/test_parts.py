@@ -69,9 +69,9 @@ def test_the_likelihood_with_shift_and_scale_networks_is_the_formula():
     np.testing.assert_allclose(fitted.log_likelihood(pointwise=True), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("formula", ["y ~ z + nn(x)", "y ~ z | nn(x)"])
+@pytest.mark.parametrize("formula", ["y ~ z + nn(x)", "y ~ z | nn(x)", "y | nn(x) ~ z"])
 def test_the_structured_part_starts_at_its_optimum(formula):
-    started, plain = pt.LmNN(formula, curved()).fit(epochs=0, validation_split=0), pt.LmNN("y ~ z", curved()).fit()
+    started, plain = pt.ColrNN(formula, curved()).fit(epochs=0, validation_split=0), pt.ColrNN("y ~ z", curved()).fit()
     assert started.coef()["z"] == pytest.approx(plain.coef()["z"], abs=1e-7)
     assert started.log_likelihood() == pytest.approx(plain.log_likelihood(), abs=1e-7)
 
