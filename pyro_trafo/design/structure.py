@@ -38,8 +38,10 @@ class NetworkSlot:
     label: str
     module: str
     part: str
-    #: The dense columns of its part that are linear terms in the network's own variables.
+    #: The dense columns of its part (the shift's, if it interacts) that are linear terms in its own variables.
     shared_columns: list[int]
+    #: Its other tabular inputs, which those terms are adjusted for: `(argument, first column, last column + 1)`.
+    other_inputs: list[tuple[int, int, int]]
 
 
 class Predictors(NamedTuple):

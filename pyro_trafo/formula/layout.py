@@ -13,7 +13,7 @@ from ..errors import OptionError
 from ..terms.base import Roughness, Sparsity, check_width
 from ..terms.checked import penalties_of
 from ..terms.factor import Factor
-from ..terms.network import Perceptron
+from ..terms.network import Network, Perceptron
 from .blocks import Block
 from .variable import Variable
 
@@ -69,6 +69,8 @@ def lay_out(
     if not coordinates.is_raw:
         least = 1e-12 if isinstance(coordinates.basis, LinearBasis) else 0.0
         lower[terms["baseline"]].view(-1, size)[:, 1:] = least
+    # An interacting network's first output is a plain shift, unless a scale or lags multiply it.
+    baseline_shifts = not (coordinates.is_raw or lags or any(block.part == "scaling" for block in blocks))
     return Structure(
         coordinates=coordinates,
         latent=latent,
@@ -78,7 +80,7 @@ def lay_out(
         scaling=slots["scaling"] if any(block.part == "scaling" for block in blocks) else None,
         autoregressive=autoregressive,
         tail=tail,
-        networks=[_network_slot(block, blocks, variables, dense) for block in blocks if block.form == "network"],
+        networks=[_network_slot(b, blocks, variables, dense, baseline_shifts) for b in blocks if b.form == "network"],
         quadratics=penalties.quadratics,
         sparse=penalties.sparse(),
         terms=terms,
@@ -108,20 +110,27 @@ def _place_mixtures(blocks: list[Block], sizes: list[int]) -> torch.Tensor:
     return shares / (has_intercept + sum(size > 0 and not s for size, s in zip(sizes, shrunk, strict=True)))
 
 
-def _network_slot(block: Block, blocks: list[Block], variables: list[Variable], dense: dict[str, slice]) -> NetworkSlot:
-    def columns(of: Block) -> set[str]:
-        return {column for j in of.variables for column in variables[j].expression.columns}
+def _network_slot(
+    block: Block, blocks: list[Block], variables: list[Variable], dense: dict[str, slice], baseline_shifts: bool
+) -> NetworkSlot:
+    def columns(positions: list[int]) -> set[str]:
+        return {column for j in positions for column in variables[j].expression.columns}
 
-    shared = [
-        position - dense[block.part].start
+    assert isinstance(block.term, Network)
+    part = "shifting" if block.part == "interacting" and baseline_shifts else block.part
+    linear = [
+        other
         for other in blocks
-        if (other.part, other.form) == (block.part, "dense")
-        and columns(other) <= columns(block)
+        if (other.part, other.form) == (part, "dense")
+        and columns(other.variables) <= columns(block.variables)
         and (other.is_linear or isinstance(other.term, Factor))
-        for position in range(other.where.start, other.where.stop)
     ]
-    module = key_of(block) if isinstance(block.term, Perceptron) else block.term.name  # type: ignore[attr-defined]
-    return NetworkSlot(key_of(block), module, block.part, shared)
+    shared = [position - dense[part].start for b in linear for position in range(b.where.start, b.where.stop)]
+    taken = columns([j for other in linear for j in other.variables])
+    places = zip(block.variables, block.term.places(), strict=True)
+    others = [place for j, place in places if shared and place is not None and not columns([j]) & taken]
+    module = key_of(block) if isinstance(block.term, Perceptron) else block.term.name
+    return NetworkSlot(key_of(block), module, block.part, shared, others)
 
 
 class _Penalties:

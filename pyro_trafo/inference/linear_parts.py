@@ -3,30 +3,49 @@
 In `x + deep(x)` the network can imitate any slope, so the coefficient of `x` alone would mean nothing.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from ..design.rows import Design
 from ..design.structure import NetworkSlot, Structure
 from ..design.tabulated import Sample
 
+#: Slopes are adjusted for inputs of at most so many columns, and of fewer than a tenth of the rows.
+_WIDEST = 100
+
 
 def fitted(structure: Structure, sample: Sample, outputs: list[Tensor], held: Tensor) -> list[Tensor]:
-    """The least-squares coefficients of each network's output on its shared columns."""
-    weights = torch.ones_like(sample.outcome.lower) if sample.outcome.weights is None else sample.outcome.weights
+    """The least-squares coefficients of each network's output on its shared columns, given its other inputs."""
+    ones = torch.ones_like(sample.outcome.lower)
+    root = (ones if sample.outcome.weights is None else sample.outcome.weights).sqrt()[:, None]
     slopes = []
-    for slot, output in zip(structure.networks, outputs, strict=True):
-        columns = _columns(slot, sample.design)
-        columns = (columns - weights @ columns / weights.sum()) * ~held[_positions(structure, slot)]
-        weighted = (columns * weights[:, None]).T
-        right = weighted @ output[:, 0].nan_to_num(0.0, 0.0, 0.0)
-        slopes.append(torch.linalg.pinv(weighted @ columns, hermitian=True) @ right)
+    for slot, arguments, output in zip(structure.networks, sample.design.arguments, outputs, strict=True):
+        columns = root * _columns(slot, sample.design) * ~held[_positions(structure, slot)]
+        others = root * torch.cat([ones[:, None], *_other_inputs(slot, arguments)], 1)
+        columns = columns - others @ (torch.linalg.pinv(others.T @ others, hermitian=True) @ (others.T @ columns))
+        inverse = torch.linalg.pinv(columns.T @ columns, atol=1e-10 * sample.outcome.total_weight, hermitian=True)
+        slopes.append(inverse @ (columns.T @ (root[:, 0] * output[:, 0].nan_to_num(0.0, 0.0, 0.0))))
     return slopes
 
 
+def _other_inputs(slot: NetworkSlot, arguments: list[Tensor]) -> Iterator[Tensor]:
+    for number, start, stop in slot.other_inputs:
+        argument = arguments[number]
+        if stop - start <= min(_WIDEST, len(argument) / 10):
+            matrix = (one_hot(argument, stop) if argument.dim() == 1 else argument[:, start:stop]).double()
+            matrix = matrix - matrix.mean(0)
+            yield matrix / matrix.abs().amax(0).clamp(min=1e-300)
+
+
 def removed(structure: Structure, design: Design, outputs: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
+    """Of an interacting network's outputs, only the first one shifts."""
     own = zip(structure.networks, outputs, slopes, strict=True)
-    return [output - (_columns(slot, design) @ slope)[:, None] for slot, output, slope in own]
+    return [
+        output - pad((_columns(slot, design) @ slope)[:, None], (0, output.shape[1] - 1)) for slot, output, slope in own
+    ]
 
 
 def as_vector(structure: Structure, slopes: list[Tensor]) -> Tensor:

@@ -35,6 +35,20 @@ class Network(Term):
                 arguments.append(np.column_stack([columns[number] for number in numbers]))
         return arguments
 
+    def places(self) -> list[tuple[int, int, int] | None]:
+        """For each number or factor, its argument and the columns there; a factor's codes count as its dummies."""
+        places: list[tuple[int, int, int] | None] = []
+        count = joined = matrix = 0
+        for described in self._inputs:
+            if described.span is None:
+                places.append((count, 0, len(described.levels)) if described.levels else None)
+                count += 1
+            else:
+                matrix, count = (matrix, count) if joined else (count, count + 1)
+                places.append((matrix, joined, joined + 1))
+                joined += 1
+        return places
+
 
 class Perceptron(Network):
     """`nn(x, ...)`: a multilayer perceptron on standardised numbers and on the dummies of factors."""
@@ -64,6 +78,10 @@ class Perceptron(Network):
 
     def arguments(self, *columns: Column) -> list[Any]:
         return [(self._matrix(columns) - self.centre) / self.spread]
+
+    def places(self) -> list[tuple[int, int, int] | None]:
+        ends = itertools.accumulate((len(one.levels or one.columns) for one in self._inputs), initial=0)
+        return [(0, start, stop) for start, stop in itertools.pairwise(ends)]
 
     def build(self, outputs: int) -> torch.nn.Module:
         widths = [len(self.centre), *self.hidden]

@@ -65,3 +65,28 @@ def test_a_coefficient_outside_the_network_is_not_moved():
     options = {"epochs": 2, "learning_rate": {"deep": 0.05, "default": 0}}
     fitted = model(mlp, "y ~ x + z + deep(x)", start={"z": 0.5})
     assert fitted.fit(**options).coef()["z"] == pytest.approx(0.5)
+
+
+class Linear(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.levels, self.numbers = torch.nn.Embedding(2, 1).double(), torch.nn.Linear(2, 1).double()
+
+    def forward(self, codes, numbers):
+        return self.levels(codes) + self.numbers(numbers)
+
+
+def test_the_slope_is_adjusted_for_the_networks_other_inputs():
+    data = curved().assign(g=lambda d: np.where(d["x"] + d["z"] > 0, "a", "b"))
+    fitted = model(Linear, "y ~ x + deep(g, z, x)", data)
+    fitted.fit(epochs=4, optimizer="lbfgs", batch_size=200, validation_split=0)
+    assert fitted.coef()["x"] == pytest.approx(pt.LmNN("y ~ x + z + g", data).fit().coef()["x"], abs=1e-3)
+    partial, full = (pt.LmNN(f"y ~ {terms} + nn(g, z, x)", data).fit(**QUICK) for terms in ("x", "x + z + g"))
+    assert partial.coef()["x"] == pytest.approx(full.coef()["x"], abs=0.3)
+
+
+def test_the_shift_of_an_interacting_network_is_moved():
+    data = curved()
+    fitted = pt.LmNN("y | nn(x) ~ x + z", data).fit(validation_split=0, **QUICK)
+    at_the_mean = fitted.predict(data, "interaction", q=[data["y"].mean()]).iloc[:, 0]
+    assert at_the_mean.std() > 0.01 and np.polyfit(data["x"], at_the_mean, 1)[0] == pytest.approx(0, abs=1e-7)
