@@ -2,7 +2,7 @@ PYTHON ?= python3
 BENCHMARKS ?= distribution regression smooths network uncertainty forecast startup
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test lint docs benchmarks check-install
 
 demo: .venv-demo/.has-tutorials
 	.venv-demo/bin/python tutorials/demo.py
@@ -17,6 +17,9 @@ lint: .venv/.has-lint
 
 docs: .venv/.has-docs
 	.venv/bin/sphinx-build -W docs docs/_build
+
+check-install:
+	PYTHON=$(PYTHON) tests/product/check_install.sh
 
 # One benchmark that fails does not hide the results of the others.
 benchmarks: .venv/.has-benchmarks

@@ -1,0 +1,57 @@
+"""The README, the manual and the tutorials run as they are written."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import pyro
+import pytest
+
+import pyro_trafo as pt
+
+ROOT = Path(__file__).parents[2]
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(page.read_text("utf-8"))]
+TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
+# A page may show a warning on purpose, but never a fit that has not converged.
+pytestmark = pytest.mark.filterwarnings("default::pyro_trafo.errors.DataWarning")
+
+
+@pytest.fixture(autouse=True)
+def _as_a_fresh_script(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYRO_TRAFO_SMALL", "1")
+    with pyro.get_param_store().scope():
+        yield
+    plt.close("all")
+
+
+def run(script, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    except SystemExit as stop:
+        assert not stop.code
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs(page, tmp_path, monkeypatch):
+    (tmp_path / "page.py").write_text("\n".join(CODE.findall(page.read_text("utf-8"))), "utf-8")
+    run(tmp_path / "page.py", monkeypatch)
+
+
+@pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda tutorial: tutorial.name)
+def test_tutorial_runs_and_opens_as_a_notebook(tutorial, monkeypatch, capsys):
+    run(tutorial, monkeypatch)
+    assert capsys.readouterr().out
+    assert {cell.cell_type for cell in jupytext.read(tutorial).cells} == {"code", "markdown"}
+
+
+def test_manual_builds_without_warnings_and_lists_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], check=True)
+    reference = (tmp_path / "api.html").read_text("utf-8")
+    assert [name for name in pt.__all__ if f'id="pyro_trafo.{name}"' not in reference] == ["__version__"]
