@@ -6,30 +6,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from ..design.coordinates import Coordinates
-from ..design.rows import tensor
 from ..design.tabulated import Sample, tabulate
 from ..distributions.latents import Latent
-from ..errors import DataError, warn
-from ..linalg import dependent_columns
+from ..errors import warn
 from ..terms.base import Column, check_width
-from ..terms.checked import dense_design_of
-from ..terms.linear import Linear
-from ..terms.network import Network
 from . import presets
 from .basis_choice import BasisOptions, opened_below
 from .blocks import Block
+from .effect_map import interacting_effects
 from .expression import Evaluated, Expression
-from .lags import OWN
 from .layout import FAC_ADVICE, lay_out
-from .plan import Plan, data_columns, settle_contrasts
-from .response import Columns
-from .specification import WEIGHTS, Autoregression, Specification, checked_events, inputs_of, weights_of
-from .table import Table, is_missing, plain, read_table
-from .variable import Variable, is_factor, warn_unless_rowwise
+from .plan import Plan, settle_contrasts
+from .specification import Autoregression, Specification, checked_events, inputs_of, weights_of
+from .table import Table
+from .training_rows import complete_rows
+from .variable import Variable, is_factor
 
 
 @dataclass
@@ -46,31 +40,11 @@ class Recipe:
     missing: str
 
 
-def training_table(recipe: Recipe, data: Any, weights: Any) -> Table:
-    plan = recipe.plan
-    required = [*data_columns(plan.response.parts.values()), *plan.covariate_columns]
-    networks = [one for one in plan.terms if isinstance(one.term, Network)]
-    readers = {column: one.term.label for one in networks for column in data_columns(one.inputs)}
-    table = read_table(data, [*required, *([recipe.weights] if recipe.weights else [])], readers=readers)
-    if not len(table):
-        raise DataError("The data have no rows.")
-    if weights is not None:
-        if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
-            raise DataError("The weights have another index than the data. Align them, or pass their .to_numpy().")
-        column = table.columns[recipe.weights] if recipe.weights else plain(weights, "weights")
-        if len(column) != len(table):
-            raise DataError(f"There are {len(column):,} weights for {len(table):,} rows.")
-        table = table.with_columns({WEIGHTS: column})
-    table = plan.lags.attach(table, plan.context)
-    plan.lags.require_history(table)
-    return table
-
-
 def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarray]:
     """The specification, the sample to train on, and which rows of the table that holds."""
     plan = copy.deepcopy(recipe.plan, {id(recipe.plan.context): recipe.plan.context})
     expressions = {e.source: e for planned in plan.terms for e in planned.inputs}
-    table, kept, evaluated, response_columns = _complete_rows(plan, expressions, table, recipe.missing)
+    table, kept, evaluated, response_columns = complete_rows(plan, expressions, table, recipe.missing)
 
     response = plan.response
     lag_columns = list(plan.autoregression[1].values()) if plan.autoregression else []
@@ -112,23 +86,23 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
         autoregression = Autoregression(*plan.autoregression, centre)
     recorded = outcome.recorded[outcome.recorded.isfinite()]
     spec = Specification(
-        plan.formula,
-        response,
-        variables,
-        blocks,
-        plan.lags,
-        autoregression,
-        recipe.weights,
-        plan.covariate_columns,
-        plan.context,
-        structure,
-        [],
-        np.ones((1, 1)),
-        (float(recorded.min()), float(recorded.max())),
+        formula=plan.formula,
+        response=response,
+        variables=variables,
+        blocks=blocks,
+        lags=plan.lags,
+        autoregression=autoregression,
+        weights=recipe.weights,
+        covariate_columns=plan.covariate_columns,
+        context=plan.context,
+        structure=structure,
+        effect_names=[],
+        effect_map=np.ones((1, 1)),
+        span=(float(recorded.min()), float(recorded.max())),
     )
     design = spec.assemble(table, columns, matrices)
     if design.mixture is not None:
-        spec.effect_names, spec.effect_map = _interacting_effects(mixtures, design.mixture)
+        spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
     presets.apply_presets(spec, recipe.start, recipe.fixed)
     presets.keep_tails_rising(structure, outcome, events)
     if response.levels is not None:
@@ -138,52 +112,8 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
 
 def _spread_out(values: torch.Tensor) -> torch.Tensor:
     """Enough of the values to place the coordinates, which only need to be roughly centred."""
-    return (
-        torch.cat([values[:: 1 + len(values) // 5000], values.min()[None], values.max()[None]])
-        if len(values) > 5000
-        else values
-    )
-
-
-def _complete_rows(
-    plan: Plan, expressions: dict[str, Expression], table: Table, missing: str
-) -> tuple[Table, np.ndarray, dict[str, Evaluated], Columns]:
-    """Leave out incomplete rows, and evaluate the formula on the others as if they were all there is."""
-
-    def evaluate(rows: Table) -> tuple[dict[str, Evaluated], Columns]:
-        for expression in [*expressions.values(), *plan.response.parts.values()]:
-            if not any(lag.expression is expression for lag in plan.lags.lags):
-                expression.state = {}
-        values = {source: expression.evaluate(rows, plan.context) for source, expression in expressions.items()}
-        return values, plan.response.evaluate(rows, plan.context)
-
-    evaluated, response_columns = evaluate(table)
-    absent = plan.response.missing(response_columns)
-    absent |= {expressions[source].label: is_missing(one.values) for source, one in evaluated.items()}
-    own = [*(plan.autoregression[1].values() if plan.autoregression else ()), WEIGHTS]
-    absent |= {name.removeprefix(OWN): is_missing(table.columns[name]) for name in own if name in table.columns}
-    usable = plan.lags.has_history(table)
-    if (weights := weights_of(table)) is not None:
-        usable = usable & (weights != 0)
-    dropped = usable & np.any(list(absent.values()), axis=0)
-    kept = usable & ~dropped
-    if dropped.any():
-        counts = ", ".join(f"{label}: {(m & usable).sum():,}" for label, m in absent.items() if (m & usable).any())
-        found = f"Values are missing in {table.show(dropped)} ({counts})"
-        if missing == "raise" or not kept.any():
-            raise DataError(f"{found}{'' if kept.any() else ', which leaves no rows'}. Fill them in, or drop them.")
-        warn(f"{found}. These rows are left out, and {kept.sum():,} are used; missing='raise' refuses them.")
-    if not kept.any():
-        raise DataError("No rows are left: all weights are zero, or no row has a full history.")
-    if not kept.all():
-        table = table.where(kept)
-        table = Table({name: plain(values, name) for name, values in table.columns.items()}, table.index)
-        evaluated, response_columns = evaluate(table)
-    for source, expression in expressions.items():
-        warn_unless_rowwise(expression, evaluated[source], table, plan.context)
-    for role, expression in plan.response.value_parts.items():
-        warn_unless_rowwise(expression, Evaluated(response_columns[role]), table, plan.context)
-    return table, kept, evaluated, response_columns
+    stride = 1 + len(values) // 5000
+    return values if stride == 1 else torch.cat([values[::stride], values.min()[None], values.max()[None]])
 
 
 def _variables_and_blocks(
@@ -222,24 +152,3 @@ def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any]) -> None:
                 f"{block.label} lies far from zero. The intercept is part of the scaled baseline, so with a "
                 "scaling part the origin of a shift covariate changes the model. center() it, unless that is meant."
             )
-
-
-def _interacting_effects(
-    mixtures: list[tuple[Block, list[Column], Any]], weights: torch.Tensor
-) -> tuple[list[str], np.ndarray]:
-    """The matrix R with `weights == [1, designs] @ R`, which gives an intercept and one effect for each column."""
-    names = [name for block, _, _ in mixtures for name in block.names]
-    design = tensor(np.hstack([dense_design_of(block.term, own) for block, own, _ in mixtures]))
-    mean = design.mean(0)
-    reach = (design - mean).abs().amax(0)
-    reach = torch.where(reach > 1e-14 * mean.abs(), reach, torch.inf)
-    design = (design - mean) / reach
-    gram = design.T @ design
-    aliased = dependent_columns(gram, gram.diagonal())
-    slopes = torch.full((len(names), weights.shape[1]), torch.nan, dtype=torch.float64)
-    slopes[~aliased] = torch.linalg.solve(gram[~aliased][:, ~aliased], design[:, ~aliased].T @ weights)
-    slopes /= reach[:, None]
-    is_linear = np.repeat([isinstance(b.term, Linear) for b, _, _ in mixtures], [len(b.names) for b, _, _ in mixtures])
-    if lost := [name for name, one, linear in zip(names, aliased, is_linear, strict=True) if one and linear]:
-        warn(f"In the interacting part, {', '.join(lost[:10])} is constant or collinear; its coefficients are NaN.")
-    return names, torch.cat([(weights.mean(0) - mean @ slopes.nan_to_num())[None], slopes]).numpy()

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..design.rows import Additive, DatasetRows, Design, Indexed, Outcome, tensor
+from ..design.rows import Additive, Design, Outcome, tensor
 from ..design.structure import Structure
 from ..design.tabulated import Sample, events_of, tabulate
 from ..distributions import Basis, OrdinalBasis
+from ..distributions.likelihood import Events
 from ..errors import DataError
-from ..terms.base import Codes, Column
+from ..terms.base import Column
 from ..terms.network import Network
+from . import tensors
 from .basis_choice import opened_below, refuse_impossible
 from .blocks import Block
 from .expression import Evaluated, Expression
@@ -108,19 +110,21 @@ class Specification:
 
         def additive(part: str) -> Additive:
             offsets = of(part, "offset")
-            indexed = [_indexed(codes) for codes in of(part, "indexed")]
-            return Additive(_joined(of(part, "dense"), len(table)), indexed, tensor(sum(offsets)) if offsets else None)
+            indexed = [tensors.indexed(codes) for codes in of(part, "indexed")]
+            return Additive(
+                tensors.joined(of(part, "dense"), len(table)), indexed, tensor(sum(offsets)) if offsets else None
+            )
 
         design = Design(additive("shifting"), additive("scaling") if self.structure.scaling else None)
         design.offsets = [tensor(offset) for offset in of("shifting", "offset")]
         if len(self.structure.shares) > 1:
             weights = of("interacting", "mixture")
             has_intercept = sum(part.shape[1] for part in weights) < len(self.structure.shares)
-            design.mixture = _joined([np.ones((len(table), int(has_intercept))), *weights], len(table))
+            design.mixture = tensors.joined([np.ones((len(table), int(has_intercept))), *weights], len(table))
         if self.autoregression is not None:
             design.lags, design.lag_offset = self._lagged_basis(table, self.autoregression)
         design.arguments = [
-            [_argument(argument) for argument in block.term.arguments(*own)]
+            [tensors.network_argument(argument) for argument in block.term.arguments(*own)]
             for block, own in zip(self.blocks, columns, strict=True)
             if isinstance(block.term, Network)
         ]
@@ -203,7 +207,7 @@ def inputs_of(block: Block, variables: list[Variable], evaluated: list[Evaluated
     return columns
 
 
-def checked_events(basis: Basis, response: Response, outcome: Outcome, table: Table) -> Any:
+def checked_events(basis: Basis, response: Response, outcome: Outcome, table: Table) -> Events:
     events = events_of(basis, outcome)
     refuse_impossible(events, basis, response, outcome, table)
     return events
@@ -219,37 +223,3 @@ def weights_of(table: Table) -> np.ndarray | None:
     if (invalid := (weights < 0) | np.isinf(weights)).any():
         raise DataError(f"The weights are negative or infinite in {table.show(invalid, weights)}. Mend those rows.")
     return weights
-
-
-def _joined(matrices: list[np.ndarray], count: int) -> torch.Tensor:
-    """Side by side, stored column by column."""
-    joined = np.empty((sum(matrix.shape[1] for matrix in matrices), count))
-    return tensor(np.concatenate([joined[:0], *(matrix.T for matrix in matrices)], out=joined)).T
-
-
-def _indexed(design: Codes) -> Indexed:
-    codes, values = design.codes.astype(np.int64), design.values
-    if (absent := codes < 0).any():
-        codes, values = codes.clip(min=0), ~absent * (1.0 if values is None else values)
-    return Indexed(torch.from_numpy(codes), None if values is None else tensor(values))
-
-
-def _argument(argument: Any) -> Any:
-    if isinstance(argument, DatasetRows):
-        return argument
-    if not argument.flags.writeable or min(argument.strides) < 0:
-        # Torch cannot share such memory; a read-only memory map stays on disk this way.
-        return (
-            DatasetRows(_Copying(argument), np.arange(len(argument)))
-            if argument.nbytes > 2**28
-            else torch.tensor(argument.copy())
-        )
-    return torch.from_numpy(argument)
-
-
-@dataclass
-class _Copying:
-    array: np.ndarray
-
-    def __getitem__(self, row: int) -> np.ndarray:
-        return np.array(self.array[row])

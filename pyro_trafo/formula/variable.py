@@ -136,7 +136,7 @@ def warn_unless_rowwise(expression: Expression, evaluated: Evaluated, table: Tab
     rows = np.linspace(len(table) // 3, 1, min(len(table) // 3, 5), dtype=int)
     own = Table({name: table.columns[name] for name in expression.columns}, table.index).take(rows)
     try:
-        again, before = (np.asarray(expression.evaluate(own, context).values), np.asarray(evaluated.values)[rows])
+        again, before = np.asarray(expression.evaluate(own, context).values), np.asarray(evaluated.values)[rows]
         if before.dtype.kind in "fiub":
             same = np.allclose(
                 again.astype(float), before, rtol=1e-9, atol=1e-12 * np.abs(before).max(), equal_nan=True

@@ -51,7 +51,7 @@ class Preconditioned:
             information = _block_diagonal(information, list(terms.values()))
         colouring = information.damped_factor(1e-12)[0].colouring()
         head = len(colouring.root)
-        colouring.root, colouring.tail_spread = (colouring.root * ~held[:head], colouring.tail_spread * ~held[head:])
+        colouring.root, colouring.tail_spread = colouring.root * ~held[:head], colouring.tail_spread * ~held[head:]
         self.colouring = colouring.to(device)
         self.bounds = Box(lower.to(device), torch.full_like(lower, torch.inf).to(device), unit.to(device))
         self.origin = self.bounds.unconstrain(vector.to(device))

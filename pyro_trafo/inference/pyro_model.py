@@ -61,7 +61,7 @@ class PyroModel:
         held: Tensor,
         sites: dict[str, tuple[Tensor, Tensor]],
     ) -> None:
-        self.structure, self.sample, self.penalty, self.priors, self.held = (structure, sample, penalty, priors, held)
+        self.structure, self.sample, self.penalty, self.priors, self.held = structure, sample, penalty, priors, held
         lower, upper = bounds_of(structure, priors, held)
         is_increment = lower == structure.lower
         self.vector = torch.where(held, vector, inside(vector, lower, upper, torch.where(is_increment, 1e-10, 1e-2)))

@@ -122,7 +122,7 @@ class _SparseProblem:
     def _group_minimum(self, index: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """The best `rates * x` in one group, where the penalty is the plain length."""
         curvature = self.curvature[np.ix_(index, index)] / np.outer(rates, rates)
-        current, gradient, lower = (self.x[index] * rates, self.gradient[index] / rates, self.lower[index] * rates)
+        current, gradient, lower = self.x[index] * rates, self.gradient[index] / rates, self.lower[index] * rates
         if len(index) == 1 or np.isfinite(lower).any():
             # A proximal step, which is exact for a single coefficient.
             length = 1 / np.abs(curvature).sum(1).max()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..design.rows import Outcome
-from ..errors import ConvergenceWarning, DataError, few, warn
+from ..errors import ConvergenceWarning, DataError, check_choice, few, warn
 from ..formula import units
 from ..formula.layout import key_of
 from ..formula.plan import data_columns
@@ -17,7 +17,10 @@ from ..formula.specification import Specification
 from ..inference.estimate import Estimate
 from ..inference.fitting import Result
 from ..reports.summary import Summary, coefficient_table, has_ratio, reading
+from ..terms.base import check_width
 from ..terms.shrinkage import Ridge
+
+_ADDITIVE_PARTS = ("shifting", "scaling", "autoregressive")
 
 
 class RowCounts(NamedTuple):
@@ -62,7 +65,7 @@ def names_at(spec: Specification, mask: Tensor) -> list[str]:
     if not mask.any():
         return []
     names = []
-    for which in ("shifting", "scaling", "autoregressive"):
+    for which in _ADDITIVE_PARTS:
         own = units.places(spec, which)
         prefix = "scaling:" if which == "scaling" else ""
         names += [prefix + own.names[j] for j in mask[own.where].nonzero()[:, 0].tolist()]
@@ -107,7 +110,18 @@ def unknown_variance(spec: Specification, estimate: Estimate) -> Tensor:
     return ~estimate.covariance.kept & ~spec.structure.held
 
 
+def covariance_frame(spec: Specification, estimate: Estimate, which: str) -> pd.DataFrame:
+    check_choice("which", which, _ADDITIVE_PARTS)
+    names, index, spread = units.places(spec, which)
+    check_width("vcov()", len(names), "confint() and summary() give the standard errors without it.")
+    covariance, unknown = estimate.covariance, unknown_variance(spec, estimate)[index]
+    block = torch.zeros(len(names), len(names)) if covariance is None else covariance.block(index)
+    block = (block / spread / spread[:, None]).masked_fill(unknown | unknown[:, None], torch.nan)
+    return pd.DataFrame(block.numpy(), pd.Index(names, dtype=object), pd.Index(names, dtype=object))
+
+
 def standard_errors(spec: Specification, estimate: Estimate, which: str) -> np.ndarray:
+    check_choice("which", which, _ADDITIVE_PARTS)
     _, index, spread = units.places(spec, which)
     variances = torch.zeros_like(estimate.vector) if estimate.covariance is None else estimate.covariance.variances()
     return (variances.masked_fill(unknown_variance(spec, estimate), torch.nan)[index].sqrt() / spread).numpy()
@@ -169,7 +183,7 @@ def summarise(
     for block in (b for b in spec.blocks if b.form == "dense" and isinstance(b.term, Ridge)):
         in_smooth[block.where] = False
     tables = {}
-    for which in ("shifting", "scaling", "autoregressive"):
+    for which in _ADDITIVE_PARTS:
         table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))
         tables[which] = table[~in_smooth[units.places(spec, which).where].numpy()]
     if has_ratio(structure.latent.name):

@@ -5,12 +5,11 @@ import functools
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import chdtrc
 from torch.distributions import Distribution
 
 from ..design import scoring
@@ -32,9 +31,10 @@ from ..errors import (
 )
 from ..formula import units
 from ..formula.basis_choice import BasisOptions
-from ..formula.learning import Recipe, learn, training_table
+from ..formula.learning import Recipe, learn
 from ..formula.plan import Planner
 from ..formula.table import column_names
+from ..formula.training_rows import training_table
 from ..inference.aliasing import find_aliases
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting
@@ -44,8 +44,9 @@ from ..inference.smoothing import fixed_penalty
 from ..inference.start import starting_vector
 from ..isolation import child_seed, settled_seed
 from ..reports.summary import Summary, coefficient_table
-from ..terms.base import Term, check_width
+from ..terms.base import Term
 from . import findings
+from .comparison import LikelihoodRatioTest, likelihood_ratio_test
 from .modules import private_sources, untrained_estimate
 from .predictive import Predictive
 from .prior_choice import chosen_priors
@@ -70,12 +71,6 @@ def _with_autograd(method: _Method) -> _Method:
             return method(*args, **kwargs)
 
     return cast(_Method, wrapped)
-
-
-class LikelihoodRatioTest(NamedTuple):
-    statistic: float
-    df: float
-    p_value: float
 
 
 class TransformationModel(Predictive):
@@ -149,7 +144,7 @@ class TransformationModel(Predictive):
         basis_options = BasisOptions(
             basis, order, support, log_first, response_type or self._imposed_type, self._is_time
         )
-        self._seed, self._device, self._sources = (settled_seed(seed), _usable(device), private_sources(networks))
+        self._seed, self._device, self._sources = settled_seed(seed), _usable(device), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None
         self._recipe = Recipe(
             Planner(column_names(data), self._sources, terms or {}, context or {}).plan(formula, weights_column),
@@ -161,7 +156,7 @@ class TransformationModel(Predictive):
             check_non_negative("baseline_penalty", baseline_penalty),
             missing,
         )
-        self._table = training_table(self._recipe, data, weights)
+        self._table = training_table(self._recipe.plan, data, weights)
         self._spec, self._sample, self._kept = learn(self._recipe, self._table)
         if not self._kept.all():
             self._table = self._spec.without_new_levels(self._table)
@@ -285,19 +280,12 @@ class TransformationModel(Predictive):
     def vcov(self, which: str = "shifting") -> pd.DataFrame:
         """One part's block of the inverse observed (penalised) information of all coefficients."""
         self._require_fit()
-        check_choice("which", which, ("shifting", "scaling", "autoregressive"))
-        names, index, spread = units.places(self._spec, which)
-        check_width("vcov()", len(names), "confint() and summary() give the standard errors without it.")
-        covariance, unknown = (self._estimate.covariance, findings.unknown_variance(self._spec, self._estimate)[index])
-        block = torch.zeros(len(names), len(names)) if covariance is None else covariance.block(index)
-        block = (block / spread / spread[:, None]).masked_fill(unknown | unknown[:, None], torch.nan)
-        return pd.DataFrame(block.numpy(), pd.Index(names, dtype=object), pd.Index(names, dtype=object))
+        return findings.covariance_frame(self._spec, self._estimate, which)
 
     @suggests_keywords
     def confint(self, level: float = 0.95, *, which: str = "shifting") -> pd.DataFrame:
         """Wald limits, in the columns `lower` and `upper`."""
         self._require_fit()
-        check_choice("which", which, ("shifting", "scaling", "autoregressive"))
         errors = findings.standard_errors(self._spec, self._estimate, which)
         return coefficient_table(self.coef(which), errors, check_share("level", level))[["lower", "upper"]]
 
@@ -308,20 +296,7 @@ class TransformationModel(Predictive):
 
     def lr_test(self, smaller: "TransformationModel") -> LikelihoodRatioTest:
         """The likelihood-ratio test against a nested model of the same rows: `(statistic, df, p_value)`."""
-        if not isinstance(smaller, TransformationModel) or self.networks or smaller.networks:
-            raise OptionError(
-                "lr_test compares two fitted models without networks. Otherwise, use score() on new data."
-            )
-        self._counts.require_same_rows(smaller._counts)
-        statistic, df = 2 * (self.log_likelihood() - smaller.log_likelihood()), self.edf - smaller.edf
-        if df <= 0:
-            raise OptionError(
-                f"The smaller model has {smaller.edf:.4g} parameters, and this one {self.edf:.4g}. Swap them."
-            )
-        kinds = [(m._spec.structure.latent.name, m._spec.response.type, m.basis._is_positive) for m in (self, smaller)]
-        if kinds[0] != kinds[1] or (statistic < -1e-3 and not self._spec.structure.quadratics):
-            raise OptionError("The models are not nested, or this one has not converged. Compare their aic instead.")
-        return LikelihoodRatioTest(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))
+        return likelihood_ratio_test(self, smaller)
 
     @suggests_keywords
     def predict(
@@ -341,7 +316,7 @@ class TransformationModel(Predictive):
         """
         table = self._rows(newdata)
         query = Query.build(self._spec, table, type, q, p, n_grid)
-        compute = lambda design, rows: query.of_estimate(self._estimate, design, rows)  # noqa: E731
+        compute = functools.partial(query.of_estimate, self._estimate)
         return query.labelled(over_rows(self._spec, table, compute, (query.width,), query.load), table.index)
 
     @suggests_keywords

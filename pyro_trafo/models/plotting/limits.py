@@ -9,10 +9,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ..inference.estimate import Estimate
-from ..reports.plots.canvas import POOLED, percent
-from .ensemble import Ensemble
-from .posterior import Posterior
+from ...inference.estimate import Estimate
+from ...reports.plots.canvas import POOLED, percent
+from ..ensemble import Ensemble
+from ..posterior import Posterior
 
 
 class Quantity(NamedTuple):

@@ -8,24 +8,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..design.rows import Additive, Design, tensor
-from ..errors import OptionError, closest
-from ..formula.blocks import Block
-from ..formula.layout import key_of
-from ..formula.specification import Specification
-from ..formula.table import Table
-from ..formula.variable import level_codes
-from ..inference.estimate import Estimate
-from ..reports.plots.canvas import short
-from ..reports.plots.effects import Effect
-from ..terms.base import Codes, Column, Term
-from ..terms.factor import RandomEffect
-from ..terms.row_tensor import RowTensor
-from ..terms.smooth import Smooth
-from . import findings
+from ...design.rows import Additive, Design, tensor
+from ...errors import OptionError, closest
+from ...formula.blocks import Block
+from ...formula.layout import key_of
+from ...formula.specification import Specification
+from ...formula.table import Table
+from ...formula.variable import level_codes
+from ...inference.estimate import Estimate
+from ...reports.plots.canvas import short
+from ...reports.plots.effects import Effect
+from ...terms.base import Codes, Column, Term
+from ...terms.factor import RandomEffect
+from ...terms.row_tensor import RowTensor
+from ...terms.smooth import Smooth
+from .. import findings
+from ..predictive import Predictive
 from .examples import response_name
 from .limits import Quantity, with_limits
-from .predictive import Predictive
 
 _CURVE_POINTS, _SURFACE_POINTS = 100, 40
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..design.rows import tensor
-from ..errors import DataError
-from ..formula.specification import Specification, weights_of
-from ..formula.table import Table
-from ..reports.plots.canvas import short
-from .predictive import Predictive
-from .queries import over_rows, response_points
+from ...design.rows import tensor
+from ...errors import DataError
+from ...formula.specification import Specification, weights_of
+from ...formula.table import Table
+from ...reports.plots.canvas import short
+from ..predictive import Predictive
+from ..queries import over_rows, response_points
 
 _RUG_ROWS, _CANDIDATES = 2000, 300
 _MOST_COVARIATES = 3

@@ -10,27 +10,28 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..design import scoring
-from ..design.rows import Design, Outcome, tensor
-from ..errors import DataError, OptionError, check_choice, check_count, check_share, few
-from ..formula import units
-from ..formula.blocks import Block
-from ..formula.plan import data_columns
-from ..formula.specification import Specification
-from ..formula.table import read_table
-from ..inference.estimate import Estimate
-from ..isolation import child_seed
-from ..reports.plots import calibration, curves, fan, forest, training
-from ..reports.plots.effects import draw_effects
-from ..reports.plots.timeline import timeline
-from ..terms.base import Sparsity
-from ..terms.shrinkage import Ridge
-from . import effects, examples, findings, forecasting
-from .ensemble import Ensemble
+from ...design import scoring
+from ...design.rows import Design, Outcome, tensor
+from ...errors import DataError, OptionError, check_choice, check_count, check_share, few
+from ...formula import units
+from ...formula.blocks import Block
+from ...formula.plan import data_columns
+from ...formula.specification import Specification
+from ...formula.table import read_table
+from ...inference.estimate import Estimate
+from ...isolation import child_seed
+from ...reports.plots import calibration, curves, fan, forest, training
+from ...reports.plots.effects import draw_effects
+from ...reports.plots.timeline import timeline
+from ...terms.base import Sparsity
+from ...terms.shrinkage import Ridge
+from .. import findings, forecasting
+from ..ensemble import Ensemble
+from ..posterior import Posterior
+from ..predictive import Predictive
+from ..queries import response_grid, response_points
+from . import effects, examples
 from .limits import Quantity, band_name, by_member, with_limits
-from .posterior import Posterior
-from .predictive import Predictive
-from .queries import response_grid, response_points
 
 #: The axis label of each curve, for a continuous and for a discrete response.
 _CURVES = {
