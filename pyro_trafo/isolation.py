@@ -1,9 +1,11 @@
 """Keeping our work away from the process's global state."""
 
 import contextlib
+import functools
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyro
@@ -15,6 +17,8 @@ from .errors import check_count
 #: Torch's generator and Pyro's store and handler stack belong to the process, so threads take turns.
 _TURN = threading.RLock()
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 def settled_seed(seed: int | None) -> int:
     """The seed itself, or a fresh one for None."""
@@ -24,6 +28,17 @@ def settled_seed(seed: int | None) -> int:
 def child_seed(seed: int, *path: int) -> int:
     """An independent seed for one purpose."""
     return int(np.random.SeedSequence([seed, len(path), *path]).generate_state(1)[0])
+
+
+def outside_inference_mode(function: _Function) -> _Function:
+    """For calls that need autograd. Torch's own decorator would take the blame for our warnings."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with torch.inference_mode(False):
+            return function(*args, **kwargs)
+
+    return cast(_Function, wrapped)
 
 
 @contextlib.contextmanager

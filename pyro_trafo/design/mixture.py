@@ -65,6 +65,15 @@ class Mixture:
             )
         return torch.where((lowest == highest) | (upper == 1e300), highest, upper)
 
+    def draw(self, uniform: Tensor) -> Tensor:
+        """One value for each uniform number: its interval picks a component, and its place there a quantile."""
+        (used,) = self.weights[:, 0].nonzero(as_tuple=True)
+        weights = self.weights[used, 0]
+        starts = weights.cumsum(0) - weights
+        picked = torch.searchsorted(starts, uniform, right=True) - 1
+        place = ((uniform - starts[picked]) / weights[picked]).clamp(2.0**-54, 1 - 2.0**-53)
+        return self.components.icdf(place).gather(0, used[picked][None])[0]
+
     @property
     def mean(self) -> Tensor:
         return (self.components.mean.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)

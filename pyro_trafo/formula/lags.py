@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import DataError, FormulaError, check_count
 from .expression import Binder, Expression
 from .names import encode
-from .parse import label_of
+from .parse import called_name, label_of
 from .table import Table, is_missing, plain, scatter, take
 
 #: Columns that the package adds to a table start with a character that no name in a formula can hold.
@@ -55,6 +55,8 @@ class Lags:
         if len(arguments) not in (1, 2):
             raise FormulaError(f"{where} must read lag(x, steps) or lag(x, steps, by=series).")
         steps = binder.option(arguments[1], where) if len(arguments) == 2 else 1
+        if (name := called_name(arguments[0])) in ("C", "hashed"):
+            raise FormulaError(f"{where} would lose the coding of its factor. Write {name}(lag(x, steps), ...).")
         return self.add(binder.expression(arguments[0]), steps, where)
 
     def set_by(self, keywords: list[ast.keyword], binder: Binder, where: str) -> None:
@@ -80,6 +82,15 @@ class Lags:
             lagged = plain(take(values, order[place[reaches] - lag.steps]), lag.expression.label)
             table = table.with_columns({lag.column: scatter(lagged, reaches)})
         return table
+
+    def relearn(self, table: Table, rows: np.ndarray, context: Mapping[str, Any]) -> None:
+        """Let the transforms inside lags learn again, from these rows and the earlier ones of their series."""
+        series = self.series_of(table, context)
+        last = np.full(series.max() + 1, -1)
+        np.maximum.at(last, series[rows], rows)
+        for lag in self.lags:
+            lag.expression.state = {}
+        self.attach(table.where(np.arange(len(table)) <= last[series]), context)
 
     def series_of(self, table: Table, context: Mapping[str, Any]) -> np.ndarray:
         if SERIES in table.columns:

@@ -13,8 +13,9 @@ from ..design.tabulated import Sample, total_log_likelihood
 from ..distributions.constraints import Box
 from ..errors import ConvergenceWarning, warn
 from .derivatives import Expansion, Likelihood
+from .estimate import Estimate
 from .newton import Newton
-from .priors import Prior, bounds_of, inside
+from .priors import Prior, RisePrior, bounds_of, inside
 
 SITE = "whitened"
 #: Bounds bend the coordinates within this many posterior standard deviations.
@@ -29,21 +30,26 @@ class WhitenedPosterior:
     """
 
     def __init__(
-        self, structure: Structure, sample: Sample, penalty: Penalty, priors: list[Prior], vector: Tensor, held: Tensor
+        self, structure: Structure, sample: Sample, penalty: Penalty, priors: list[Prior], estimate: Estimate
     ) -> None:
-        self.structure, self.sample, self.penalty, self.priors, self.held = (structure, sample, penalty, priors, held)
+        vector, held = estimate.vector, structure.held | estimate.aliased
+        self.structure, self.sample, self.penalty, self.priors, self.held = structure, sample, penalty, priors, held
+        edf = torch.ones_like(vector) if estimate.edf is None else estimate.edf.nan_to_num(1.0).clamp(0, 1)
+        #: The degrees of freedom of each free increment of the baseline; zero for all other coefficients.
+        self.increments = edf * (structure.lower.isfinite() & ~held)
+        self.rise = RisePrior.of(structure, held, self.increments)
         (self.free,) = (~held).nonzero(as_tuple=True)
         likelihood, (lower, upper) = Likelihood(structure, sample), bounds_of(structure, priors, held)
         spread = likelihood.expand(structure.linear(vector)).information.damping_unit().rsqrt().clamp(max=1.0)
         self.vector_at_mode = torch.where(held, vector, inside(vector, lower, upper, spread))
         # The first pass only finds the scale on which the bounds should bend.
-        for unit in (10 * spread, None):
-            unit = _BEND * spread if unit is None else unit
-            self.bounds = Box(lower, upper, torch.where(lower.isfinite() | upper.isfinite(), unit, 1.0))
+        is_bounded = lower.isfinite() | upper.isfinite()
+        for bend in (10.0, _BEND) if is_bounded.any() else (_BEND,):
+            self.bounds = Box(lower, upper, torch.where(is_bounded, bend * spread, 1.0))
             newton = Newton(likelihood, penalty, self.vector_at_mode, _PriorTerm(self))
             newton.lower = torch.full_like(lower, -math.inf)
             newton.run(held)
-            self.vector_at_mode, information = newton.vector, newton.total(exact=False).information
+            self.vector_at_mode, information = newton.vector, newton.total().information
             if penalty.sparse is not None:
                 # A lasso has no curvature, so the normal law with its prior's variance stands in for it.
                 precision = torch.zeros_like(vector)
@@ -68,7 +74,8 @@ class WhitenedPosterior:
         return self.bounds.constrain(self.raw(noise))
 
     def log_prior(self, vector: Tensor) -> Tensor:
-        return sum((prior.log_prob(vector, self.held) for prior in self.priors), vector.new_zeros(()))
+        rise = vector.new_zeros(()) if self.rise is None else self.rise.log_prob(vector)
+        return sum((prior.log_prob(vector, self.held) for prior in self.priors), rise)
 
     def log_density(self, noise: Tensor) -> Tensor:
         raw = self.raw(noise)
@@ -80,7 +87,15 @@ class WhitenedPosterior:
     def model(self) -> None:
         """The Pyro model that guides are built on. Its one site has torch's default dtype, as they expect."""
         noise = pyro.sample(SITE, Normal(torch.zeros(len(self.free)), 1.0).to_event(1).mask(False))
-        pyro.factor("log_density", self.log_density(noise).to(noise.dtype))
+        pyro.factor("log_density", self._softened(noise).to(noise.dtype))
+
+    def _softened(self, noise: Tensor) -> Tensor:
+        """The log density, falling only logarithmically where it has no mass, so that a stray draw does no harm."""
+        noise, limit = noise.clone(), 100.0 + 10 * len(self.free)
+        if noise.requires_grad:
+            noise.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
+        fall = -self.log_density(noise).nan_to_num(-1e300, neginf=-1e300)
+        return -fall.clamp(max=limit) - limit * (fall / limit).clamp(min=1.0).log()
 
 
 class _PriorTerm:
@@ -92,34 +107,39 @@ class _PriorTerm:
     def _separable(self, vector: Tensor) -> Tensor:
         posterior = self.posterior
         priors = sum(prior.log_prob(vector, posterior.held) for prior in posterior.priors if not prior.is_joint)
-        return -(priors + posterior.bounds.log_jacobian(posterior.bounds.unconstrain(vector)).sum())
+        return -(priors + self._log_jacobian(vector))
+
+    def _log_jacobian(self, vector: Tensor) -> Tensor:
+        """An increment's posterior is skewed like a gamma law, whose mean is the mode of its logarithm."""
+        bounds, share = self.posterior.bounds, self.posterior.increments
+        logs = (vector - bounds.lower_bound).masked_fill(share == 0, 1.0).log()
+        return share @ logs + (1 - share) @ bounds.log_jacobian(bounds.unconstrain(vector))
 
     def value(self, vector: Tensor) -> float:
-        bounds, held = self.posterior.bounds, self.posterior.held
+        bounds = self.posterior.bounds
         if not ((vector > bounds.lower_bound) & (vector < bounds.upper_bound)).all():
             return math.inf
-        joint = sum(prior.log_prob(vector, held) for prior in self.posterior.priors if prior.is_joint)
-        return float(self._separable(vector) - joint)
+        return -float(self.posterior.log_prior(vector) + self._log_jacobian(vector))
 
     @torch.enable_grad()
     def added_to(self, expansion: Expansion, vector: Tensor) -> Expansion:
         point = vector.detach().requires_grad_()
         (gradient,) = torch.autograd.grad(self._separable(point), point, create_graph=True)
         (bend,) = torch.autograd.grad((gradient + 0 * point).sum(), point)
-        gradient, information = (
-            gradient.detach(),
-            expansion.information.plus_diagonal(bend.nan_to_num(0.0).clamp(min=0)),
-        )
+        gradient = gradient.detach()
+        information = expansion.information.plus_diagonal(bend.nan_to_num(0.0).clamp(min=0))
+        if self.posterior.rise is not None:
+            baseline, (slope, hessian) = self.posterior.structure.baseline, self.posterior.rise.derivatives(vector)
+            gradient[baseline] -= slope
+            information.head[baseline, baseline] -= hessian
         for prior in (prior for prior in self.posterior.priors if prior.is_joint):
 
             def own(values: Tensor, prior: Prior = prior) -> Tensor:
                 return -prior.log_prob(vector.index_copy(0, prior.index, values), self.posterior.held)
 
             gradient[prior.index] += torch.autograd.functional.jacobian(own, vector[prior.index])
-            hessian, in_head = (
-                torch.autograd.functional.hessian(own, vector[prior.index]),
-                prior.index < len(information.head),
-            )
+            hessian = torch.autograd.functional.hessian(own, vector[prior.index])
+            in_head = prior.index < len(information.head)
             information.head[prior.index[in_head, None], prior.index[in_head]] += hessian[in_head][:, in_head]
             information.tail[prior.index[~in_head] - len(information.head)] += hessian.diagonal()[~in_head]
         return Expansion(expansion.value, expansion.gradient + gradient, information)

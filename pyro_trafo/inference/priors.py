@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import Normal, StudentT
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.nn.functional import pad
 
 from ..design.structure import Structure
 from ..design.tabulated import Sample
@@ -55,6 +56,65 @@ class Prior:
         return self.distribution.log_prob(values).masked_fill(is_held, 0.0).sum(-1)
 
 
+class _FlatTheta(Distribution):
+    """The density on the raw values of a user's basis under which theta is flat.
+
+    Without it, nothing stops a raw value from going where `constrain` no longer moves, and the posterior
+    is a long plateau that no normal law fits.
+    """
+
+    support = constraints.real_vector
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        super().__init__(event_shape=torch.Size([structure.baseline.stop]), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.zeros(self.event_shape, dtype=torch.float64)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.structure.basis._log_jacobian(self.structure.baselines(value)).sum(-1)
+
+
+@dataclass
+class RisePrior:
+    """`rise ** -(k - 1)` for each baseline, whose rise is a weighted sum of its k free increments.
+
+    Flat priors on the increments would put `rise ** (k - 1)` on the rise. That stretches h, and with it
+    every coefficient. With this factor the rise is flat, and the increments' shares of it are uniform.
+    """
+
+    #: Shapes `(J, size)` and `(J,)`, for J baselines.
+    weights: Tensor
+    powers: Tensor
+
+    @classmethod
+    def of(cls, structure: Structure, held: Tensor, counts: Tensor) -> "RisePrior | None":
+        """`counts` are the increments' degrees of freedom, which are below one where a penalty ties them."""
+        above = structure.coordinates.centre
+        if above is None:
+            return None
+        is_increment = structure.lower.isfinite() & ~held
+        powers = (structure.baselines(counts).sum(-1) - 1).clamp(min=0)
+        # An increment weighs by the share of pairs of rows that it sets apart.
+        weights = pad((above * (1 - above)).clamp(min=0.02), (1, 0)) * structure.baselines(is_increment)
+        return cls(weights, powers) if powers.any() else None
+
+    def _rises(self, vector: Tensor) -> Tensor:
+        baselines = vector[..., : self.weights.numel()].unflatten(-1, self.weights.shape)
+        return (baselines * self.weights).sum(-1) + (self.powers == 0)
+
+    def log_prob(self, vector: Tensor) -> Tensor:
+        return -self._rises(vector).log() @ self.powers
+
+    def derivatives(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and the Hessian of `log_prob` in the baselines."""
+        slopes = self.weights / self._rises(vector)[:, None]
+        pulls = slopes * self.powers[:, None]
+        return -pulls.flatten(), torch.block_diag(*(pulls[:, :, None] * slopes[:, None]))
+
+
 def inside(vector: Tensor, lower: Tensor, upper: Tensor, margin: Tensor | float) -> Tensor:
     """The nearest point that is `margin` away from the bounds, or a tenth of the way between close ones."""
     margin = torch.minimum((upper - lower) / 10, torch.as_tensor(margin, dtype=torch.float64))
@@ -86,5 +146,8 @@ def default_priors(structure: Structure, sample: Sample, vector: Tensor, covered
     (own,), (others,) = is_baseline.nonzero(as_tuple=True), (~covered & ~is_baseline).nonzero(as_tuple=True)
     wide = Normal(0.0, 10 * (spread + vector[own].abs()), validate_args=False)
     heavy = StudentT(vector.new_tensor(3.0), 0.0, 2.5 * spread, validate_args=False)
-    priors = [("baseline", own, wide), ("coefficients", others, heavy)]
+    priors: list[tuple[str, Tensor, Distribution]] = [("baseline", own, wide), ("coefficients", others, heavy)]
+    # A constrain that is not one-to-one has no such density.
+    if structure.coordinates.is_raw and (flat := _FlatTheta(structure)).log_prob(vector).isfinite():
+        priors.append(("theta", own, flat))
     return [Prior(label, index, torch.ones_like(vector[index]), law) for label, index, law in priors if len(index)]

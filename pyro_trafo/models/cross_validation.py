@@ -1,19 +1,21 @@
 """Cross-validation: everything that was learned from the data is learned again in each fold."""
 
+import copy
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..design.tabulated import Sample
 from ..errors import DataError, DataWarning, check_count, warn
 from ..formula.learning import Recipe, learn
 from ..formula.specification import Specification
 from ..formula.table import Table
-from ..isolation import child_seed
+from ..isolation import child_seed, outside_inference_mode
 from . import findings
 from .jobs import Job, run_jobs, split_options
 from .modules import untrained_estimate
@@ -45,6 +47,7 @@ class CrossValidation:
         return f"CrossValidation({len(self.scores)} folds, mean loss {spread}, best epoch {self.best_epoch})"
 
 
+@outside_inference_mode
 def cross_validate(
     model: "TransformationModel", folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
 ) -> CrossValidation:
@@ -55,16 +58,15 @@ def cross_validate(
     assert table is not None and model._recipe is not None
     labels = (outcome.lower if model._spec.response.is_plain else outcome.upper.isfinite()).numpy()
     pairs = folds_of(folds, table, model._kept, labels, model._seed)
-    recipe, specs = _for_folds(model._recipe, model._spec), []
-
-    def jobs() -> Iterator[Job]:
-        for number, pair in enumerate(pairs):
-            spec, sample, validation = _prepared(recipe, table, model._kept, pair, number)
-            specs.append(spec)
-            estimate = untrained_estimate(spec, model._sources, model._seed)
-            yield Job(spec.structure, estimate, sample, validation, child_seed(model._seed, 7, number))
-
-    results = run_jobs(list(jobs()), len(pairs), options, model._device, n_jobs, "fold")
+    recipe, specs, jobs = _for_folds(model._recipe, model._spec), [], []
+    for number, pair in enumerate(pairs):
+        spec, sample, validation = _prepared(recipe, table, model._kept, pair, number)
+        estimate = untrained_estimate(spec, model._sources, model._seed)
+        specs.append(spec)
+        jobs.append(Job(spec.structure, estimate, sample, validation, child_seed(model._seed, 7, number)))
+    if all(job.validation is None for job in jobs):
+        raise DataError("Every validation row has a level that its training rows lack. s(g, bs='re') allows that.")
+    results = run_jobs(jobs, options, model._device, n_jobs, "fold")
     curves, method = [], None
     for number, (spec, result) in enumerate(zip(specs, results, strict=True)):
         if not isinstance(result, str):
@@ -84,14 +86,21 @@ def _for_folds(recipe: Recipe, spec: Specification) -> Recipe:
     basis = recipe.basis
     if isinstance(basis.basis, str | None) and hasattr(spec.structure.basis, "log_first"):
         basis = dataclasses.replace(basis, log_first=spec.structure.basis.log_first)
-    return dataclasses.replace(recipe, plan=dataclasses.replace(recipe.plan, response=spec.response), basis=basis)
+    # The lags come along, since those of atplag() share the response's expression.
+    plan = dataclasses.replace(recipe.plan, response=spec.response, lags=spec.lags)
+    return dataclasses.replace(recipe, plan=plan, basis=basis)
 
 
 def _prepared(
     recipe: Recipe, table: Table, kept: np.ndarray, fold: Fold, number: int
-) -> tuple[Specification, Any, Any]:
-    training, validation = (table.take(rows[kept[rows]]) for rows in fold)
+) -> tuple[Specification, Sample, Sample | None]:
+    """The fold's specification and samples; there is no validation sample if no row of it can be scored."""
     try:
+        if any(lag.expression.state for lag in recipe.plan.lags.lags):
+            plan = copy.deepcopy(recipe.plan, {id(recipe.plan.context): recipe.plan.context})
+            plan.lags.relearn(table, fold[0], plan.context)
+            recipe, table = dataclasses.replace(recipe, plan=plan), plan.lags.attach(table, plan.context)
+        training, validation = (table.take(rows[kept[rows]]) for rows in fold)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             spec, sample, _ = learn(recipe, training)
@@ -99,6 +108,6 @@ def _prepared(
             warn(f"Fold {number}: {one.message}", one.category)
         if (unseen := spec.has_new_levels(validation)).any():
             warn(f"Fold {number} leaves out {validation.show(unseen)}, whose levels its training rows lack.")
-        return spec, sample, spec.sample(validation.where(~unseen))
+        return spec, sample, None if unseen.all() else spec.sample(validation.where(~unseen))
     except DataError as error:
         raise DataError(f"In fold {number}: {error}") from error

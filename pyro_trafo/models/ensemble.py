@@ -14,8 +14,8 @@ from ..design import scoring
 from ..design.mixture import Law, Mixture
 from ..design.rows import Design, Outcome, tensor
 from ..design.structure import Predictors
-from ..errors import OptionError, check_choice, check_count, suggests_keywords
-from ..isolation import child_seed
+from ..errors import DataError, OptionError, check_choice, check_count, suggests_keywords
+from ..isolation import child_seed, outside_inference_mode
 from . import findings
 from .draws import Draws, export
 from .jobs import Job, run_jobs, split_options
@@ -40,6 +40,7 @@ class Ensemble(Predictive):
         self._weights, self._load = np.full(len(members), 1 / len(members)), len(members)
 
     @classmethod
+    @outside_inference_mode
     def _of(
         cls, model: TransformationModel, count: int, pool: str, n_jobs: int, fit_options: Mapping[str, Any]
     ) -> Self:
@@ -51,7 +52,7 @@ class Ensemble(Predictive):
             Job(spec.structure, untrained_estimate(spec, model._sources, seed, reset=True), sample, validation, seed)
             for seed in seeds
         ]
-        results, members = run_jobs(jobs, count, options, model._device, n_jobs, "member"), []
+        results, members = run_jobs(jobs, options, model._device, n_jobs, "member"), []
         for number, result in enumerate(results):
             if not isinstance(result, str):
                 findings.warn_about(spec, result, f"Member {number}: ")
@@ -74,6 +75,7 @@ class Ensemble(Predictive):
         self._weights = values / values.sum()
 
     @suggests_keywords
+    @outside_inference_mode
     def tune_weights(self, data: Any) -> Self:
         """Set the weights that maximise the likelihood of held-out data, and return the ensemble."""
         sample = self._spec.sample(self._rows(data, needs_response=True))
@@ -143,6 +145,8 @@ class Ensemble(Predictive):
         no part. `method`, `draws` and `prior` are as in `TransformationModel.posterior`.
         """
         check_choice("method", method, ("laplace", "svi"))
+        if self._table is None and (method != "laplace" or prior is not None):
+            raise DataError("A saved file holds no training rows, which a prior and method='svi' need. Leave them out.")
         chains = []
         for number, member in enumerate(self.members):
             seed = child_seed(self._seed, 8, number)
@@ -173,11 +177,8 @@ class Ensemble(Predictive):
     def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
         if self.pool == "trafo":
             return super()._draw(design, uniform, choice)
-        each = self._spec.structure.distribution(self._stacked(design)).icdf(uniform)
         # The mixture is over each step's density, so a path picks its member afresh at every step.
-        fresh = tensor(np.random.default_rng(uniform.view(torch.int64)[:4].tolist()).random(len(uniform)))
-        member = torch.searchsorted(tensor(self._weights).cumsum(0), fresh).clamp(max=len(each) - 1)
-        return each.gather(0, member[None])[0]
+        return Mixture(self._spec.structure.distribution(self._stacked(design)), tensor(self._weights)).draw(uniform)
 
     def __repr__(self) -> str:
         weights = np.array2string(self._weights, precision=3)

@@ -5,7 +5,7 @@ import dataclasses
 import numbers
 import pickle
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import joblib
@@ -38,17 +38,15 @@ def split_options(given: Mapping[str, Any], own: tuple[str, ...]) -> tuple[FitOp
     return FitOptions(**{name: given[name] for name in known if name in given}), [given.get(name) for name in own]
 
 
-def run_jobs(
-    jobs: Iterable[Job], count: int, options: FitOptions, device: torch.device, n_jobs: int, noun: str
-) -> list[Result | str]:
+def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs: int, noun: str) -> list[Result | str]:
     """Each job's result, or why it failed. Failures are reported by number; if all fail, that is an error."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise OptionError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     quiet = dataclasses.replace(options, progress=False)
-    tasks = (joblib.delayed(_run)(job, quiet, device) for job in jobs)
+    tasks = [joblib.delayed(_run)(job, quiet, device, torch.get_default_dtype()) for job in jobs]
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     results, messages = [], {}  # type: ignore[var-annotated]
-    with progress_bar(count, f"{noun}s", options.progress) as bar:
+    with progress_bar(len(jobs), f"{noun}s", options.progress) as bar:
         for result, caught in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(tasks):
             results.append(result)
             messages |= dict.fromkeys(caught)
@@ -65,8 +63,10 @@ def run_jobs(
     return [repr(result) if number in failures else result for number, result in enumerate(results)]
 
 
-def _run(job: Job, options: FitOptions, device: torch.device) -> tuple[Result | BaseException, list[tuple[str, type]]]:
-    with isolated(), _one_thread(), warnings.catch_warnings(record=True) as caught:
+def _run(
+    job: Job, options: FitOptions, device: torch.device, dtype: torch.dtype
+) -> tuple[Result | BaseException, list[tuple[str, type]]]:
+    with isolated(), _same_arithmetic(dtype), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrafoWarning)
         try:
             result: Any = Fitting(*job[:4], options).run(job.seed, device, may_shard=False)
@@ -78,14 +78,16 @@ def _run(job: Job, options: FitOptions, device: torch.device) -> tuple[Result | 
 
 
 @contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """The number of threads changes the order of sums, and with it the last digits."""
-    threads = torch.get_num_threads()
+def _same_arithmetic(dtype: torch.dtype) -> Iterator[None]:
+    """The caller's default dtype, and one thread: more would change the order of sums, and so the last digits."""
+    threads, own_dtype = torch.get_num_threads(), torch.get_default_dtype()
     torch.set_num_threads(1)
+    torch.set_default_dtype(dtype)
     try:
         yield
     finally:
         torch.set_num_threads(threads)
+        torch.set_default_dtype(own_dtype)
 
 
 def _survives_pickling(error: Exception) -> bool:

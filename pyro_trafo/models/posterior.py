@@ -1,5 +1,6 @@
 """The posterior of a fitted model."""
 
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..inference import samplers
 from ..inference.posterior import WhitenedPosterior
 from ..inference.priors import default_priors
 from ..inference.smoothing import fixed_penalty
-from ..isolation import isolated
+from ..isolation import isolated, outside_inference_mode
 from .draws import Draws, export
 from .predictive import Predictive
 from .prior_choice import chosen_priors, covered
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 #: Predictions use at most this many draws, evenly spaced.
 _PREDICTION_DRAWS = 1000
+_CHECKED_DRAWS = 32
 
 
 class Posterior(Predictive):
@@ -49,6 +51,7 @@ class Posterior(Predictive):
         self._load = len(self._thinned)
 
     @classmethod
+    @outside_inference_mode
     def _of(
         cls,
         model: "TransformationModel",
@@ -70,12 +73,10 @@ class Posterior(Predictive):
         structure = spec.structure
         sample = sample.replace(design=estimate.frozen(structure, sample.design))
         priors = chosen_priors(spec, prior)
-        priors += default_priors(structure, sample, estimate.vector, covered(structure, priors))
+        priors += default_priors(structure, sample, estimate.vector, covered(structure, priors, by_column=True))
         penalty = fixed_penalty(structure, sample.outcome.total_weight, estimate.smoothing)
         with isolated(seed), pyro.validation_enabled(False), torch.enable_grad():
-            target = WhitenedPosterior(
-                structure, sample, penalty, priors, estimate.vector, structure.held | estimate.aliased
-            )
+            target = WhitenedPosterior(structure, sample, penalty, priors, estimate)
             if method == "nuts":
                 noise, statistics = samplers.nuts(target, chains, draws, warmup, progress)
                 _warn_about_chains(noise, statistics)
@@ -83,6 +84,8 @@ class Posterior(Predictive):
                 noise, statistics = samplers.variational(target, chains, draws, guide, progress)
             else:
                 noise, statistics = samplers.laplace(target, chains, draws)
+            if method != "nuts":
+                _warn_about_approximation(target, noise, method)
         return cls(spec, Draws(estimate, target.vector(noise).detach(), statistics), method, model._table, seed)
 
     @suggests_keywords
@@ -182,6 +185,19 @@ class Posterior(Predictive):
         chains, count, _ = self._draws.vectors.shape
         table = self.summary().to_string(max_rows=30, float_format="{:.4g}".format) if self.coef().shape[1] else ""
         return f"Posterior({self.method}, {chains * count:,} draws) of {self._spec.formula}\n{table}".rstrip()
+
+
+def _warn_about_approximation(target: WhitenedPosterior, noise: Tensor, method: str) -> None:
+    """The log density of a normal law's draws lies half a unit below its peak for each dimension."""
+    some, usual = noise.flatten(0, 1)[:_CHECKED_DRAWS], len(target.free) / 2
+    falls = torch.cat([-target.log_density(part) for part in some.split(max(1, 2**20 // len(target.sample)))])
+    if not (fall := float(falls.nan_to_num(math.inf).quantile(0.75, interpolation="lower"))) < 10 + 4 * usual:
+        warn(
+            f"The posterior is far from normal: a quarter of the draws lie {fall:.3g} or more below its peak in log "
+            f"density, where about {usual:.3g} is usual. Use method={'svi' if method == 'laplace' else 'nuts'!r}, "
+            "a tighter prior, or a simpler model.",
+            ConvergenceWarning,
+        )
 
 
 def _warn_about_chains(noise: Tensor, statistics: dict[str, Tensor]) -> None:

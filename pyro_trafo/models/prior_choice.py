@@ -37,11 +37,15 @@ def chosen_priors(spec: Specification, prior: Any) -> list[Prior]:
     return priors
 
 
-def covered(structure: Structure, priors: list[Prior]) -> Tensor:
-    """The coefficients that have a penalty or one of these priors."""
+def covered(structure: Structure, priors: list[Prior], *, by_column: bool = False) -> Tensor:
+    """The coefficients that have a penalty or one of these priors; `by_column`, not a smooth's unpenalised ones."""
     mask = torch.zeros(structure.size, dtype=torch.bool)
     for quadratic in structure.quadratics:
-        mask[quadratic.where] = True
+        if by_column and quadratic.matrices is not None:
+            diagonals = quadratic.matrices.diagonal(dim1=1, dim2=2)
+            mask[quadratic.where] |= (diagonals > 1e-12 * diagonals.amax(1, keepdim=True)).any(0)
+        else:
+            mask[quadratic.where] = True
     for prior in priors:
         mask[prior.index] = True
     if structure.sparse is not None:

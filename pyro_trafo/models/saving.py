@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping
 from typing import Any, cast
 
-import torch
 from torch.distributions import Distribution
 
 from ..distributions import Basis
@@ -13,7 +12,8 @@ from ..errors import FileFormatError, TrafoError, suggests_keywords
 from ..formula.specification import Specification
 from ..inference.estimate import Estimate
 from ..storage import container
-from ..storage.codec import Decoder, Encoder, Supplied, Weights
+from ..storage.codec import Decoder, Encoder, Supplied
+from ..storage.weights import Weights
 from ..terms.base import Term
 from ..terms.network import Network
 from .draws import Draws
@@ -82,6 +82,8 @@ def load(
     try:
         content = Decoder(tensors, Supplied(terms or {}, context or {}, basis, latent)).decode(document)
         spec, seed = content["spec"], content["seed"]
+        if not isinstance(spec, Specification):
+            raise TypeError("it has no specification")
         if content["kind"] == "model":
             return _model(content["model"], spec, seed, sources)
         if content["kind"] == "ensemble":
@@ -93,7 +95,15 @@ def load(
         return Posterior(spec, draws, content["method"], None, seed)
     except TrafoError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, StopIteration, RecursionError) as error:
+    except (
+        LookupError,
+        ArithmeticError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
         raise FileFormatError(f"{os.fspath(path)!r} does not hold a model that can be read: {error!r}") from error
 
 
@@ -113,12 +123,5 @@ def _with_modules(stored: Estimate, spec: Specification, sources: dict[str, Any]
     estimate = copy.copy(stored)
     estimate.modules = build_modules(spec, sources, 0)
     for name, module in estimate.modules.items():
-        state = cast(Weights, stored.modules[name]).state
-        dtypes = {
-            tensor.dtype for tensor in state.values() if isinstance(tensor, torch.Tensor) and tensor.is_floating_point()
-        }
-        try:
-            (module.to(dtypes.pop()) if len(dtypes) == 1 else module).load_state_dict(state)
-        except RuntimeError as error:
-            raise FileFormatError(f"The network {name!r} is not built as the saved one was: {error}") from None
+        cast(Weights, stored.modules[name]).put_into(module, name)
     return estimate

@@ -1,7 +1,9 @@
 """A fitted model as JSON and tensors, and back. Decoding builds listed classes only, and calls no stored code."""
 
 import datetime
+import decimal
 import math
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +24,11 @@ from ..formula.specification import Specification
 from ..terms.base import Term
 from .safety import unsafe_part
 from .schema import BASES, CLASSES
+from .weights import Weights
 
 _TAGS = {kind: tag for tag, kind in CLASSES.items()}
+#: The entries of a context that a file holds.
+_PLAIN = (bool, int, float, str, np.bool_, np.integer, np.floating)
 #: Latent laws that are rebuilt from their parameters.
 _LAWS = ("Normal", "Logistic", "Gumbel", "Laplace", "Cauchy", "AsymmetricLaplace", "SoftLaplace", "SkewLogistic")
 #: Values that are stored as their text. A subclass comes before its base.
@@ -32,6 +37,8 @@ _TEXTUAL: dict[str, Any] = {
     "date": (datetime.date, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.fromisoformat),
     "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+    "uuid": (uuid.UUID, uuid.UUID),
 }
 
 
@@ -43,13 +50,6 @@ class Supplied:
     context: Mapping[str, Any]
     basis: Basis | None
     latent: Distribution | None
-
-
-@dataclass
-class Weights:
-    """A network's state, until there is a module to load it into."""
-
-    state: dict[str, Tensor]
 
 
 class Encoder:
@@ -65,6 +65,8 @@ class Encoder:
             return value
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
+        if isinstance(value, bytes):
+            return {"bytes": value.hex()}
         if isinstance(value, list):
             return [self.encode(item, where) for item in value]
         if isinstance(value, tuple):
@@ -87,7 +89,7 @@ class Encoder:
             if isinstance(value, kind):
                 return {tag: str(value)}
         if isinstance(value, torch.nn.Module) and where == "the model":
-            return {"weights": self.encode(dict(value.state_dict()), "a network")}
+            return {"weights": self.encode(vars(Weights.of(value)), "a network")}
         if isinstance(value, Basis):
             return self._basis(value)
         if isinstance(value, Latent):
@@ -110,7 +112,7 @@ class Encoder:
         attributes = dict(vars(value))
         if isinstance(value, Specification):
             self._context = value.context
-            plain = {name: one for name, one in value.context.items() if isinstance(one, bool | int | float | str)}
+            plain = {name: one for name, one in value.context.items() if isinstance(one, _PLAIN)}
             attributes["context"] = {"values": plain, "supplied": [name for name in value.context if name not in plain]}
             # Expressions are checked against the context, so it is read first.
             attributes = {"context": attributes.pop("context"), **attributes}
@@ -162,6 +164,7 @@ class Decoder:
             return _TEXTUAL[tag][1](content)
         return {
             "float": lambda: float(content),
+            "bytes": lambda: bytes.fromhex(content),
             "tuple": lambda: tuple(self.decode(content)),
             "dict": lambda: dict(self.decode(content)),
             "slice": lambda: slice(*content),
@@ -170,7 +173,7 @@ class Decoder:
             "objects": lambda: np.array(self.decode(content), dtype=str if node["is_text"] else object),
             "interval": lambda: pd.Interval(*self.decode(content)),
             "period": lambda: pd.Period(*content),
-            "weights": lambda: Weights(self.decode(content)),
+            "weights": lambda: Weights(**self.decode(content)),
             "basis": lambda: BASES[content][0](*self.decode(node["arguments"])),
             "own_basis": lambda: self._own("basis", content, self.supplied.basis, _basis_probe, node),
             "latent": lambda: NAMED_LATENTS[content],
@@ -187,6 +190,11 @@ class Decoder:
 
     def _object(self, kind: type, node: dict[str, Any]) -> Any:
         value: Any = object.__new__(kind)
+        if kind is Specification and any(isinstance(one, Specification) for one in self._objects.values()):
+            # An expression must be evaluated in the context that it was checked against.
+            raise FileFormatError("The file holds more than one specification.")
+        if node["number"] in self._objects:
+            raise FileFormatError("The file holds two objects with one number.")
         self._objects[node["number"]] = value
         for name, item in node["attributes"].items():
             vars(value)[name] = self.decode(item)
@@ -207,7 +215,7 @@ class Decoder:
             raise FileFormatError(
                 f"The formula uses your own {', '.join(absent)}. Pass context={{{absent[0]!r}: ...}} to load."
             )
-        if not all(isinstance(value, bool | int | float | str) for value in stored["values"].values()):
+        if not all(isinstance(value, _PLAIN) for value in stored["values"].values()):
             raise FileFormatError("The file holds a malformed context.")
         return stored["values"] | {name: self.supplied.context[name] for name in stored["supplied"]}
 

@@ -35,6 +35,9 @@ def unsafe_part(expression: Expression, context: Collection[str]) -> str | None:
     Args:
         context: The names that the user supplies, and so vouches for.
     """
+    if "`" in expression.source:
+        # Formulaic rewrites what stands between backticks, so it would run other code than is checked here.
+        return "a backtick inside a text"
     allowed = {*map(names.encode, expression.columns), *context, *map(names.encode, context)}
     found = _Check(allowed).first_unsafe(syntax_tree(expression.source))
     return None if found is None else label_of(found)

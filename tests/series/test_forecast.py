@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from scipy.signal import lfilter
 from statsmodels.tsa.ar_model import AutoReg
 
 import pyro_trafo as pt
@@ -20,20 +22,19 @@ def test_paths_have_the_mean_and_spread_of_autoreg(lags):
 
 
 def test_intervals_cover_a_nonlinear_series():
-    """Each of 400 series is continued from its own history, one step and twelve."""
+    """From each of 12 states, the intervals are set against 2,000 true continuations."""
     rng = np.random.default_rng(0)
-    z = np.zeros((2000, 401))
-    for t in range(1, len(z)):
-        z[t] = 0.7 * z[t - 1] + rng.logistic(size=401)
-    y = np.logaddexp(0, z / 2) + 0.2 * z / 2
-    model = pt.ColrNN("y ~ atplag(1)", {"y": y[:, 0]}).fit()
-    covered = []
-    for series in range(1, 401):
-        paths = model.forecast(12, history={"y": y[-14:-12, series]}, n_paths=300, seed=series)
-        low, high = np.quantile(paths, [0.1, 0.9], axis=1)
-        covered.append((low <= y[-12:, series]) & (y[-12:, series] <= high))
-    first, *_, last = np.mean(covered, 0)
-    assert 0.75 <= first <= 0.85 and 0.75 <= last <= 0.85
+
+    def continued(z, steps):
+        z = lfilter([1.0], [1.0, -0.7], np.r_[z[None], rng.logistic(size=(steps, len(z)))], axis=0)
+        return np.logaddexp(0, z / 2) + 0.2 * z / 2
+
+    model = pt.ColrNN("y ~ atplag(1)", {"y": continued(np.zeros(1), 2000)[:, 0]}).fit()
+    for seed, state in enumerate(np.linspace(-3, 3, 12)):
+        y = continued(np.full(2000, state), 12)
+        low, high = np.quantile(model.forecast(12, history={"y": y[:1, 0]}, seed=seed), [0.1, 0.9], axis=1)
+        first, *_, last = ((low[:, None] <= y[1:]) & (y[1:] <= high[:, None])).mean(1)
+        assert 0.75 <= first <= 0.85 and 0.75 <= last <= 0.85
 
 
 def test_lagged_covariates_come_from_the_history_and_then_from_the_future():
@@ -91,8 +92,8 @@ def test_one_of_several_series_is_continued():
 def test_ensembles_and_posteriors_forecast():
     model = pt.LmNN("y ~ atplag(1)", {"y": autoregressive(25, (0.6,))}).fit()
     plain = model.forecast(4, n_paths=4000, seed=0)
-    for pool in ("trafo", "density"):
-        np.testing.assert_allclose(model.ensemble(2, pool=pool).forecast(4, n_paths=4000, seed=0), plain, atol=1e-6)
+    for pooled in (model.ensemble(2), model.ensemble(1, pool="density")):
+        np.testing.assert_allclose(pooled.forecast(4, n_paths=4000, seed=0), plain, atol=1e-6)
     posterior = model.posterior("laplace")
     paths = posterior.forecast(4, n_paths=4000, seed=0)
     # Uncertain coefficients widen the forecast, and its first step is the posterior predictive law.
@@ -119,3 +120,24 @@ def test_forecast_refuses_what_it_cannot_know():
         model.forecast(0)
     with pytest.raises(pt.FormulaError, match="simulate"):
         pt.LmNN("y ~ x", data).fit().forecast(2)
+
+
+def test_a_density_pool_picks_its_members_by_weight_at_every_step():
+    data = {"y": autoregressive(100, (0.5,))}
+    members = [
+        pt.LmNN("y ~ lag(y, 1)", data, fixed={"baseline": [-mean, 1.0], "lag(y, 1)": 0.0}).fit()
+        for mean in (-20.0, 0.0, 20.0)
+    ]
+    pooled = pt.Ensemble(members, "density", 0, {})
+    pooled.weights = [0.2, 0.0, 0.8]
+    paths = pooled.forecast(2, n_paths=20_000, seed=0).to_numpy()
+    np.testing.assert_allclose([*(paths < 0).mean(1), (paths < 0).all(0).mean()], [0.2, 0.2, 0.04], atol=0.01)
+    for sign in (-1, 1):
+        assert stats.kstest(paths[sign * paths > 0], stats.norm(20 * sign).cdf).pvalue > 0.01
+
+
+def test_a_factor_is_not_lagged_into_a_number():
+    data = {"y": autoregressive(30, (0.5,)), "g": np.arange(30) % 3}
+    with pytest.raises(pt.FormulaError, match=r"Write C\(lag"):
+        pt.LmNN("y ~ lag(C(g), 1)", data)
+    assert len(pt.LmNN("y ~ C(lag(g, 1))", data).fit().coef()) == 2

@@ -60,12 +60,15 @@ def test_log_likelihood_is_right_for_censored_and_truncated_rows():
     assert (data.posterior_predictive["y"].to_numpy() > frame["entry"].to_numpy()).all()
 
 
-def test_rows_keep_their_positions_and_replicates_follow_the_data():
+def test_rows_keep_their_positions_and_replicates_follow_the_predictive_law():
     model = model_of(FITS["airquality_missing"]).fit()
-    data = model.posterior("laplace", draws=200).to_arviz()
+    posterior = model.posterior("laplace", draws=200)
+    data = posterior.to_arviz()
     used = model.log_likelihood(pointwise=True).dropna().index
     np.testing.assert_array_equal(data.observed_data["row"], used)
-    assert stats.ks_2samp(data.posterior_predictive["y"].to_numpy().ravel(), data.observed_data["y"]).pvalue > 0.2
+    expected = posterior.predict(type="cdf", q=[30], level=None).loc[used, 30]
+    shares = (data.posterior_predictive["y"] <= 30).mean(("chain", "draw")).to_numpy()
+    assert abs(shares.mean() - expected.mean()) < 0.01 and np.abs(shares - expected).max() < 0.12
 
 
 def test_compare_prefers_the_true_model():

@@ -81,3 +81,19 @@ def test_curves_give_the_best_epoch():
 def test_bad_folds_are_refused(options, message):
     with pytest.raises(pt.FormulaError, match=message):
         pt.LmNN("y ~ z", wavy(30, 0)).cross_validate(**options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ lag(cr(x, df=3, constraints='center'), 1)", "scale(y) ~ atplag(1)"])
+def test_transforms_inside_lags_do_not_see_the_validation_rows(formula):
+    frame = wavy(90, 0)
+    by_hand = pt.LmNN(formula, frame[:40]).fit().score(frame[39:])
+    scores = pt.LmNN(formula, frame).cross_validate([(range(40), range(40, 90))]).scores
+    assert scores.item() == pytest.approx(by_hand, abs=1e-9)
+
+
+def test_a_fold_of_nothing_but_new_levels_has_no_score():
+    frame = wavy(9, 0).assign(g=["rare"] + ["a", "b"] * 4)
+    with pytest.warns(pt.DataWarning, match="leaves out"):
+        assert pt.LmNN("y ~ g", frame).cross_validate(KFold(9)).scores.isna().tolist() == [True] + [False] * 8
+        with pytest.raises(pt.DataError, match="Every validation row"):
+            pt.LmNN("y ~ g", frame).cross_validate([(range(1, 9), [0])])

@@ -113,6 +113,13 @@ def test_results_do_not_depend_on_the_number_of_jobs():
     )
     one, two = (model.cross_validate(2, n_jobs=jobs, **SHORT).history for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+    torch.set_default_dtype(torch.float64)
+    try:
+        # This callback stops after the first epoch only where it sees the caller's default dtype.
+        stopped = model.ensemble(2, n_jobs=2, epochs=3, callbacks=[lambda _: torch.ones(1).element_size() == 8])
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert [len(member.history) for member in stopped.members] == [1, 1]
 
 
 def test_a_failed_member_is_reported_by_number_and_the_others_are_kept():

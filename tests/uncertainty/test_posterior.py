@@ -76,17 +76,18 @@ def test_large_samples_agree_with_trams_standard_errors(name, method):
     np.testing.assert_allclose(summary["sd"], se[summary.index], rtol=0.1)
 
 
-@pytest.mark.parametrize("guide", [autoguide.AutoNormal, autoguide.AutoLowRankMultivariateNormal])
+@pytest.mark.parametrize("guide", [autoguide.AutoNormal, autoguide.AutoLaplaceApproximation])
 def test_any_autoguide_gives_intervals_of_the_right_width(guide):
     summary = fitted("wine_polr").posterior(guide=guide).summary()
     np.testing.assert_allclose(summary["sd"], pd.Series(FITS["wine_polr"]["se"]), rtol=0.15)
 
 
 def test_intervals_cover_under_censoring():
-    rng, truth, covered = np.random.default_rng(0), np.array([0.5, -0.02, 0.3, 0.0]), []
-    for _ in range(120):
-        x = rng.normal(size=(200, 4)) * [1, 20, 1, 1] + [0, 2000, 0, 0]
-        time, end = (rng.exponential(size=200) * np.exp(-(x - [0, 2000, 0, 0]) @ truth)) ** 0.7, rng.exponential(2, 200)
+    rng, truth, covered = np.random.default_rng(0), np.tile([0.5, -0.02, 0.3, 0.0], 3), []
+    unit, origin = np.tile([1, 20, 1, 1], 3), np.tile([0, 2000, 0, 0], 3)
+    for _ in range(40):
+        x = rng.normal(size=(400, 12)) * unit + origin
+        time, end = (rng.exponential(size=400) * np.exp(-(x - origin) @ truth)) ** 0.7, rng.exponential(2, 400)
         model = pt.CoxphNN(
             "Surv(t, seen) ~ x", {"t": np.minimum(time, end), "seen": time <= end, "x": x}, order=6
         ).fit()
@@ -189,3 +190,78 @@ def test_draws_are_repeatable_and_leave_global_state_alone():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(pt.FormulaError, match=message):
         fitted("birthwt_binary").posterior(**options)
+
+
+def test_a_linear_model_has_the_closed_form():
+    """With flat priors on the latent scale, RSS / sigma^2 is chi-squared and the slope is Student's t, on n + 1 df."""
+    frame = dataset("datasets/cars")[::2]
+    line, n = stats.linregress(frame["speed"], frame["dist"]), len(frame)
+    squares = ((frame["dist"] - line.intercept - line.slope * frame["speed"]) ** 2).sum()
+    posterior = pt.LmNN("dist ~ speed", frame).fit().posterior(prior=dist.Normal(0.0, 100.0), draws=4000)
+    inverse_sigma = posterior.coef("interacting")["theta[1]"]
+    slope = stats.t(n + 1, line.slope, line.stderr * np.sqrt((n - 2) / (n + 1)))
+    for draws, law in (
+        (squares * inverse_sigma**2, stats.chi2(n + 1)),
+        (-posterior.coef()["speed"] / inverse_sigma, slope),
+    ):
+        assert stats.kstest(draws, law.cdf).statistic < 0.04
+
+
+def logistic_rows(n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    return pd.DataFrame({"x": x, "y": rng.logistic(size=n) - 1.5 * x, "g": rng.choice(list("abcdefgh"), n)})
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula", "method"),
+    [("PolrNN", "y ~ x", "laplace"), ("ColrNN", "y | g ~ x", "laplace"), ("ColrNN", "y | g ~ x", "svi")],
+)
+def test_many_increments_do_not_stretch_the_coefficients(kind, formula, method):
+    """Flat priors on the increments would put x far above its maximum-likelihood estimate, itself too large."""
+    model = getattr(pt, kind)(formula, logistic_rows(160)).fit()
+    summary = model.posterior(method).summary().loc["x"]
+    assert -1 < (summary["mean"] - model.coef()["x"]) / summary["sd"] < 0.2
+
+
+def test_an_own_basis_with_increments_at_their_bound_has_a_sensible_posterior():
+    class Own(pt.BernsteinBasis):
+        pass
+
+    frame = logistic_rows(200)
+    own, built_in = (
+        pt.ColrNN("y ~ x", frame, basis=kind(10, (-12, 12))).fit().posterior("laplace", draws=300)
+        for kind in (Own, pt.BernsteinBasis)
+    )
+    assert own.score() == pytest.approx(built_in.score(), abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_stratum_without_events_warns_under_laplace_and_works_under_svi():
+    frame = logistic_rows(200).assign(time=lambda d: np.exp(d["y"] / 2), seen=lambda d: d["g"] > "b")
+    model = pt.CoxphNN("Surv(time, seen) | C(seen) ~ x", frame).fit()
+    with pytest.warns(pt.ConvergenceWarning, match="far from normal"):
+        model.posterior("laplace")
+    found = model.posterior().summary().loc["x"]
+    alone = pt.CoxphNN("time ~ x", frame[frame["seen"]]).fit().coef()["x"]
+    assert abs(found["mean"] - alone) < 0.5 * found["sd"]
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_the_unpenalised_part_of_a_smooth_has_a_prior():
+    frame = logistic_rows(100).assign(y=lambda d: d["x"] > 0)
+    posterior = pt.PolrNN("y ~ s(x, k=4)", frame).fit().posterior("laplace")
+    assert posterior.predict({"x": [1.0]}, "shift")["upper"].item() < 0
+
+
+def test_uncertainty_works_in_inference_mode():
+    frame = logistic_rows(60)
+    model, deep = pt.LmNN("y ~ x", frame).fit(), pt.LmNN("y ~ nn(x, hidden=2)", frame)
+
+    def scores():
+        pooled = deep.ensemble(2, epochs=1).tune_weights(frame)
+        return pooled.score(), deep.cross_validate(2, epochs=1).scores.sum(), model.posterior("laplace").score()
+
+    with torch.inference_mode():
+        inside = scores()
+    assert inside == scores()

@@ -1,0 +1,120 @@
+"""Models with every kind of term and response, the user's code that they need, and what they predict."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+import pyro_trafo as pt
+
+
+class Hinge(pt.Term):
+    def __init__(self, share=0.5):
+        self.share = share
+
+    def learn(self, x):
+        self.knot = np.quantile(x, self.share)
+
+    def design(self, x):
+        return np.column_stack([x, np.maximum(x - self.knot, 0)])
+
+    def penalties(self):
+        return [np.diag([0.0, 1.0])]
+
+
+class Asinh(pt.Basis):
+    size = 2
+
+    def evaluate(self, y):
+        return torch.stack([torch.ones_like(y), y.asinh()], -1)
+
+    def constrain(self, raw):
+        return torch.stack([raw[..., 0], raw[..., 1].exp()], -1)
+
+
+def network(activation=nn.Tanh):
+    return nn.Sequential(nn.Flatten(), nn.Linear(4, 3), nn.BatchNorm1d(3), activation(), nn.Linear(3, 1))
+
+
+OWN = {"networks": {"deep": network}, "terms": {"hinge": Hinge}, "context": {"cube": lambda x: x**3, "K": 4}}
+
+
+def rows(n=200, seed=0):
+    """Made by arithmetic alone, so that every release of numpy gives the same rows."""
+    a, b, c, d, e, f = (
+        (np.arange(1, n + 1) ** 2 * np.sqrt([[2], [3], [5], [7], [11], [13]]) + seed / 7) % 1
+    ) * 0.98 + 0.01
+    x, z, w = 4 * a - 2, 2 * b, 2 * c - 1
+    y = np.sin(x) - z + np.log(d / (1 - d)) / 2
+    time = np.exp(y / 2)
+    return {
+        "x": x,
+        "z": z,
+        "größe $w$": w,
+        "w": w,
+        "g": np.array(["a", "b", "<c>"])[(3 * e).astype(int)],
+        "id": (6 * f).astype(int),
+        "day": pd.Timestamp("2020-01-01") + pd.to_timedelta((2 * f).astype(int), "D"),
+        "image": np.stack([a, c, e, f], 1).reshape(n, 2, 2),
+        "y": y,
+        "count": np.floor(5 * time),
+        "grade": pd.cut(y, [-np.inf, -2, -1, 0, np.inf]),
+        "yes": y > -1,
+        "time": time,
+        "event": 1 + (e < 0.7),
+        "entry": time * c / 2,
+        "upper": np.where(e < 0.8, time + f, np.inf),
+        "weight": 1 + (c < 0.5),
+    }
+
+
+FORMULAS = {
+    "linear": (
+        "BoxCoxNN",
+        "y ~ x * C(g, contr.sum) + poly(z, 2) + scale(`größe $w$`) + C(day) + I(z > 1) + offset(w / 4)",
+        {},
+    ),
+    "splines": ("ColrNN", "y ~ s(x) + s(z, k=K, bs='cc', by=g) + s(w, bs='ps', df=3) + s(id, bs='re')", {}),
+    "tensors": ("LehmannNN", "y ~ te(x, z, k=3) + ti(x, w, k=3) + t2(z, w, k=3) + s(x, w, k=6)", {}),
+    "shrunk": ("CotramNN", "count ~ lasso(x, w) + grlasso(g, la=0.02) + ridge(z, la=0.1) + fac(id)", {"order": 4}),
+    "parts": ("ColrNN", "y | g + s(x, k=4) ~ rwt(s(z, k=4), w) | z + fac(id)", {"order": 3, "baseline_penalty": 0.01}),
+    "own": ("ColrNN", "y ~ hinge(x, share=0.3) + cube(z) + bs(w, df=4, extrapolation='extend')", {"basis": Asinh()}),
+    "networks": ("ColrNN", "y | nn(x, hidden=3) ~ z + nn(z, g, hidden=3) + deep(image) | deep(image)", {"order": 3}),
+    "ordinal": ("PolrNN", "grade | z ~ x", {"weights": "weight", "latent": torch.distributions.Laplace(0.0, 2.0)}),
+    "binary": ("TransformationModel", "yes ~ x + z", {"fixed": {"z": 1.0}}),
+    "entry": ("CoxphNN", "Surv(entry, time, event) ~ x", {"log_first": False, "order": 4}),
+    "left": ("LmNN", "Surv(y, yes, type='left') ~ z", {}),
+    "interval": ("SurvregNN", "Interval(time, upper) ~ z", {}),
+    "series": ("ColrNN", "y | lag(y, 1) ~ atplag(1:2, by=id) + lag(x, 2)", {"order": 3}),
+}
+
+
+def fitted(name):
+    if name == "ensemble":
+        model = pt.ColrNN("y ~ z + nn(x, hidden=3)", rows(), order=3)
+        return model.ensemble(2, pool="density", epochs=2).tune_weights(rows(50, 2))
+    if name == "posterior":
+        return pt.PolrNN("grade ~ z + s(x, k=4)", rows()).fit().posterior("nuts", chains=1, draws=30, warmup=30)
+    kind, formula, options = FORMULAS[name]
+    return getattr(pt, kind)(formula, rows(), **options, **OWN).fit(**({"epochs": 2} if name == "networks" else {}))
+
+
+NAMES = [*FORMULAS, "ensemble", "posterior"]
+
+
+def load(path):
+    return pt.load(path, basis=Asinh(), **OWN)
+
+
+def results(model):
+    """Numbers that between them depend on all that was saved."""
+    new = rows(24, 1)
+    found = {type: model.predict(new, type) for type in ("trafo", "terms", "pdf")}
+    found |= {which: model.coef(which)[:10] for which in ("shifting", "interacting", "scaling", "autoregressive")}
+    found["log_likelihood"] = model.log_likelihood(new)
+    if isinstance(model, pt.TransformationModel):
+        found |= {
+            "limits": model.confint(),
+            "statistics": [model.log_likelihood(), model.edf, model.n_obs, model.converged],
+        }
+    return {name: np.asarray(values, dtype=float).ravel().tolist() for name, values in found.items()}
