@@ -12,6 +12,21 @@ from typing import Any, TypeVar, cast
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+#: Other packages' names for our options and their values.
+_SYNONYMS = {
+    "probit": "normal",
+    "gaussian": "normal",
+    "cloglog": "min_extreme",
+    "loglog": "max_extreme",
+    "density": "pdf",
+    "prob": "pdf",
+    "distribution": "cdf",
+    "lp": "shift",
+    "martingale": "score",
+    "cv": "folds",
+    "lr": "learning_rate",
+}
+
 
 class TrafoError(Exception):
     """Base of every error that this package raises."""
@@ -76,7 +91,9 @@ def few(items: Iterable[Any], most: int = 5) -> str:
 def closest(name: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the choice nearest to `name`."""
     by_folded = {str(choice).casefold(): choice for choice in choices}
-    match = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    folded = str(name).casefold()
+    folded = _SYNONYMS[folded] if _SYNONYMS.get(folded) in by_folded else folded
+    match = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.5)
     if match:
         return f"Did you mean {by_folded[match[0]]!r}?"
     return f"Choose from {few(by_folded.values(), 15)}." if by_folded else "There is none to choose from."
@@ -85,9 +102,10 @@ def closest(name: Any, choices: Iterable[Any]) -> str:
 def check_choice(option: str, value: Any, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        hint = closest(value, choices)
+        shown = repr(value) if isinstance(value, str | numbers.Number | None) else f"of type {type(value).__name__}"
+        hint = closest(shown.strip("'"), choices)
         listed = "" if hint.startswith("Choose") else f" The choices are {few(choices, 15)}."
-        raise OptionError(f"Unknown {option} {value!r}. {hint}{listed}")
+        raise OptionError(f"Unknown {option} {shown}. {hint}{listed}")
 
 
 def check_count(option: str, value: Any, least: int = 1) -> int:

@@ -9,15 +9,20 @@ from ..distributions import TransformationDistribution
 
 
 class Mixture:
-    """`components` has batch shape `(K, n)`; arguments broadcast against `(n,)`."""
+    """`components` has batch shape `(K, n)`, and `weights` `(K,)` or `(K, n)`. Arguments broadcast against `(n,)`."""
 
     def __init__(self, components: TransformationDistribution, weights: Tensor) -> None:
-        self.components, self.weights = components, weights[:, None]
+        self.components, self.weights = components, weights.reshape(len(weights), -1)
         self.basis, self.latent = components.basis, components.latent
 
     def _mixed(self, method: str, *values: Tensor) -> Tensor:
         each = getattr(self.components, method)(*(value.unsqueeze(-2) for value in torch.atleast_1d(values)))
         return (each + self.weights.log()).logsumexp(-2)
+
+    def truncated(self, *, lower: Tensor) -> "Mixture":
+        """Surviving `lower` also speaks for the components under which that is likely."""
+        weights = (self.weights.log() + self.components.log_survival(lower)).softmax(0)
+        return Mixture(self.components.truncated(lower=lower), weights)
 
     def log_prob_interval(self, lower: Tensor, upper: Tensor) -> Tensor:
         return self._mixed("log_prob_interval", lower, upper)
@@ -49,7 +54,7 @@ class Mixture:
         """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
         each = self.components.icdf(torch.atleast_1d(p).unsqueeze(-2))
         lowest, highest = each.amin(-2), each.amax(-2)
-        lower, upper = ((lowest - float(self.basis._is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300))
+        lower, upper = (lowest - float(self.basis._is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300)
         for _ in range(120):
             far_apart = (lower > 0) & (upper > 4 * lower)
             middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)

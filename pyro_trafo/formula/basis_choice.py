@@ -9,7 +9,7 @@ from ..design.rows import Outcome
 from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
 from ..distributions.bernstein import check_order
 from ..distributions.likelihood import IMPOSSIBLE, Events
-from ..errors import DataError, OptionError, check_choice, few
+from ..errors import DataError, OptionError, check_choice, few, warn
 from ..terms.base import check_width
 from .response import RESPONSE_TYPES, Response
 from .table import Table
@@ -43,6 +43,8 @@ class BasisOptions:
         if self.response_type is not None:
             check_choice("response_type", self.response_type, RESPONSE_TYPES)
         if isinstance(self.basis, Basis):
+            if self.basis._is_discrete and type(self.basis) not in (OrdinalBasis, CountBasis):
+                raise OptionError("In a formula model, a basis of your own must be continuous.")
             own = {OrdinalBasis: "ordinal", CountBasis: "count"}.get(type(self.basis), "continuous")
         elif self.basis is not None:
             check_choice("basis (a name, or an instance of Basis)", self.basis, _TYPE_OF_BASIS)
@@ -79,6 +81,11 @@ class BasisOptions:
         if log_first is None:
             starts_at_zero = self.support is not None and np.min(self.support) <= 0
             log_first = self.is_time and bool((outcome.recorded > 0).all() or _opens_at_zero(response, outcome))
+            if self.is_time and not log_first and 0 < (zeros := int((outcome.recorded == 0).sum())) < len(ends) / 100:
+                warn(
+                    f"{response.label} is zero in {zeros} row(s), so the baseline is not on a log scale, and fits "
+                    "early times less closely. Give those rows a small positive time, or set log_first=False."
+                )
             if log_first and starts_at_zero:
                 raise OptionError(f"Times are on a log scale, which {self.support} leaves. Set log_first=False.")
         ends = ends[ends > 0] if log_first else ends

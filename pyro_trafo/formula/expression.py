@@ -15,7 +15,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..errors import DataError, FormulaError, TrafoError, closest
 from ..terms.base import MAX_COLUMNS, check_width
-from . import names
+from . import habits, names
 from .diagnosis import refuse_disguised_numbers
 from .parse import called_name, label_of, syntax_tree
 from .table import Table, Values, is_missing, plain, refuse_infinite, scatter, take, unknown_column
@@ -80,6 +80,8 @@ class Expression:
         present = ~np.any([is_missing(values) for values in columns.values()], axis=0)
         if any(isinstance(node, ast.Attribute) and node.attr in _SEES_MISSING for node in ast.walk(tree)):
             present[:] = True
+        if not present.all() and (decided := self._three_valued(tree, table, context)) is not None:
+            return Evaluated(decided)
         if not present.any():
             return Evaluated(pd.Series(np.full(len(table), np.nan)))
         if not present.all():
@@ -92,6 +94,23 @@ class Expression:
             raise FormulaError(f"{self.label} must give one value for each row of the data.")
         values = scatter(plain(values, self.label), present)
         return Evaluated(values, fields, factor and factor._replace(data=None))
+
+    def _three_valued(self, tree: ast.expr, table: Table, context: Mapping[str, Any]) -> Values | None:
+        """`a & b` is false, and `a | b` true, as soon as one side says so, even where the other is missing."""
+        node: Any = tree.args[0] if isinstance(tree, ast.Call) and called_name(tree) == "I" and tree.args else tree
+        if not habits.is_logical(node):
+            return None
+        sides = []
+        for side in (node.left, node.right):
+            used = {names.decode(part.id) for part in ast.walk(side) if isinstance(part, ast.Name)}
+            columns = [column for column in self.columns if column in used]
+            if not columns:
+                return None
+            values = Expression(self.label, ast.unparse(side), columns, self.state).evaluate(table, context).values
+            if not isinstance(values, pd.Series) or not (values.dtype.kind == "b" or values.isna().all()):
+                return None
+            sides.append(values.astype("boolean"))
+        return plain(sides[0] & sides[1] if isinstance(node.op, ast.BitAnd) else sides[0] | sides[1], self.label)
 
     def _refuse_infinite(self, tree: ast.expr, table: Table) -> None:
         """One infinite value would spoil what a transform learns, and with that every row."""
@@ -149,6 +168,9 @@ class Binder(ast.NodeTransformer):
 
     def expression(self, node: ast.expr) -> Expression:
         label = label_of(node)
+        habits.refuse_loose_conditions(node, label)
+        if isinstance(node, ast.Constant):
+            raise FormulaError(f"{label} stands where a column belongs. An option needs its name, as in k={label}.")
         source, columns = self._bind(node)
         if not columns:
             raise FormulaError(f"{label} uses no column of the data. Put per-row values in the data, not the context.")
@@ -189,6 +211,8 @@ class Binder(ast.NodeTransformer):
             return self._column(name)
         if name in self.context:
             self.used_context[name] = self.context[name]
+        elif name in habits.R_CONSTANTS:
+            raise FormulaError(f"Write {habits.R_CONSTANTS[name]} for R's {name}.")
         elif name not in VALUES:
             raise unknown_column(name, self.available)
         return ast.Name(name if name.isascii() else node.id)
@@ -219,7 +243,7 @@ class Binder(ast.NodeTransformer):
         elif name in self.term_names:
             raise FormulaError(f"{label_of(node)} must stand by itself in the formula, not inside an expression.")
         elif name not in FUNCTIONS:
-            hint = closest(name, [*self.term_names, *FUNCTIONS, *self.context])
+            hint = habits.R_FUNCTIONS.get(name) or closest(name, [*self.term_names, *FUNCTIONS, *self.context])
             raise FormulaError(
                 f"Unknown term or function {name!r}. {hint} Your own go in networks=, terms= or context=."
             )

@@ -99,6 +99,7 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
         effect_names=[],
         effect_map=np.ones((1, 1)),
         span=(float(recorded.min()), float(recorded.max())),
+        first_entry=None if outcome.entry is None or outcome.entry.isinf().any() else float(outcome.entry.min()),
     )
     design = spec.assemble(table, columns, matrices)
     if design.mixture is not None:

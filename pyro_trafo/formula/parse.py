@@ -13,7 +13,7 @@ from formulaic.parser.types import ASTNode
 
 from ..errors import FormulaError
 from ..terms.base import MAX_COLUMNS
-from . import names
+from . import habits, names
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 50
 PARTS = ("interacting", "shifting", "scaling")
@@ -33,8 +33,6 @@ class ParsedTerm(NamedTuple):
 
 def split_formula(formula: str) -> tuple[str, dict[str, str]]:
     """The response's source, and the text of each other part."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
     if len(formula) > MAX_LENGTH:
         raise FormulaError(
             f"The formula has {len(formula):,} characters, and the limit is {MAX_LENGTH:,}. Write '.' for all "
@@ -93,8 +91,8 @@ def parse_part(text: str, unused_columns: Iterable[str]) -> list[ParsedTerm]:
     except FormulaError:
         raise
     except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, RecursionError) as error:
-        reason = names.readable(str(error).split("\n")[0])
-        raise FormulaError(f"Cannot read {names.readable(text)[:200]!r}: {reason}") from None
+        reason = names.readable(getattr(error, "msg", str(error)).split("\n")[0]).rstrip(".")
+        raise FormulaError(f"Cannot read {names.readable(text)[:200]!r}: {reason}.{habits.advice_on(text)}") from None
     return [term for term in terms.values() if term.factors]
 
 
@@ -128,6 +126,8 @@ def _check_expansion(tree: Any, available: int) -> None:
             if symbol in ("**", "^"):
                 power = str(node.args[1])
                 exponent = min(int(power), 64) if power.isdigit() else 1
+                if sizes[0] == 1 and exponent > 1:
+                    raise FormulaError(f"In a formula, x{symbol}{power} is just x. For the power, write I(x**{power}).")
                 count = sum(math.comb(sizes[0], k + 1) for k in range(exponent))
                 if sizes[0] ** exponent > 100 * MAX_COLUMNS or (power.isdigit() and int(power) > 64):
                     count = MAX_COLUMNS + 2

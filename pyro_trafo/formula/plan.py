@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from ..terms.network import Network
 from ..terms.offset import Offset
 from ..terms.registry import BUILT_IN
 from ..terms.row_tensor import RowTensor
+from . import habits
 from .expression import Binder, Expression
 from .lags import OWN, Lags, by_expression
 from .parse import PARTS, ParsedTerm, called_name, label_of, parse_part, parse_response, split_formula, syntax_tree
@@ -84,6 +86,9 @@ class Planner:
             planned += [one for term in parsed if (one := self._term(term, part, present))]
         if self.response.is_plain:
             own = self.response.parts["time"].source
+            for lag in (lag for lag in self.lags.lags if lag.expression.source == own):
+                # One object, so that a transform such as scale() learns one state for the response and its lag.
+                lag.expression = self.response.parts["time"]
             if any(expression.source == own for one in planned for expression in one.inputs):
                 raise FormulaError(
                     f"The response {self.response.label} cannot be a covariate too; lag() takes its past."
@@ -129,6 +134,8 @@ class Planner:
         name, label = called_name(node), label_of(node)
         if name == "rwt":
             return self._row_tensor(node, part)
+        for argument in node.args if name != "offset" else ():
+            habits.refuse_sum(argument, label)
         inputs = [self.binder.expression(argument) for argument in node.args]
         if not inputs:
             raise FormulaError(f"{label} needs at least one variable.")
@@ -168,7 +175,7 @@ class Planner:
         return RowTensor(terms, len(inputs[0])), inputs[0] + inputs[1]
 
     def _add_autoregression(self, node: ast.Call, part: str) -> None:
-        label = label_of(node)
+        label = re.sub(r"range\((-?\w+), (-?\w+) \+ 1\)", r"\1:\2", label_of(node))
         if part != "shifting":
             raise FormulaError(f"{label} belongs in the shifting part. In the {part} part, write lag(y, 1).")
         if not self.response.is_plain:

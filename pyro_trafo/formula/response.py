@@ -47,6 +47,9 @@ class Response:
         if not isinstance(node, ast.Call) or form not in ("Surv", "Interval"):
             return cls(label, {"time": binder.expression(node)}, is_survival=False, censors_left=False)
         keywords = {"time" if k.arg == "exit" else str(k.arg): k.value for k in node.keywords}
+        if "time2" in keywords:
+            keywords |= {"entry": keywords.pop("time")} if "time" in keywords else {}
+            keywords["time"] = keywords.pop("time2")
         side = binder.option(keywords.pop("type"), label) if form == "Surv" and "type" in keywords else "right"
         check_choice("type of Surv (for intervals, write Interval(lower, upper))", side, ("right", "left", "counting"))
         roles = _ROLES.get((form, len(node.args) + len(keywords)))

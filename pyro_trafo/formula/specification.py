@@ -55,6 +55,8 @@ class Specification:
     effect_map: np.ndarray
     #: The range of the training responses, for grids.
     span: tuple[float, float]
+    #: The earliest entry, if all training rows entered late.
+    first_entry: float | None
 
     def blocks_in(self, part: str, *forms: str) -> list[Block]:
         return [block for block in self.blocks if block.part == part and (not forms or block.form in forms)]

@@ -127,7 +127,7 @@ def _keys(data: Any) -> list[Any]:
     if isinstance(data, pd.DataFrame) or _is_polars(data, "DataFrame"):
         return list(data.columns)
     hint = " For one row of a frame, write frame.iloc[[i]]." if isinstance(data, pd.Series) else ""
-    hint = " Read a file with pandas first, and pass options such as type= by name." if isinstance(data, str) else hint
+    hint = " Read a file with pandas first, and check the arguments' order." if isinstance(data, str) else hint
     raise DataError(f"Data must be a pandas or polars DataFrame or a mapping, not {type(data).__name__}.{hint}")
 
 

@@ -47,7 +47,7 @@ def variational(
     guide()
     if any(isinstance(part, torch.nn.Linear) for part in getattr(guide, "modules", list)()):
         rate /= 10
-    particles = max(4, min(32, 2**20 // len(posterior.sample)))
+    particles = max(8, min(32, 2**15 // len(posterior.sample)))
     elbo = Trace_ELBO(num_particles=particles, vectorize_particles=True, max_plate_nesting=0)
     svi = SVI(posterior.model, guide, ClippedAdam({"lr": rate, "lrd": 0.03 ** (1 / steps)}), elbo)
     losses = []

@@ -37,6 +37,8 @@ class SviRoute:
         self.estimate = replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
         self.result = Result(self.estimate)
         self.history: list[dict[str, float]] = []
+        #: The negative log-likelihood at the optimum without the networks, where that was found.
+        self.without_networks = math.inf
         for module in self.estimate.modules.values():
             module.to(device)
         self.held = problem.held.clone()
@@ -53,7 +55,7 @@ class SviRoute:
         if estimate.modules:
             likelihood = self._given(self._move_linear_parts(), estimate.vector)
         expansion = likelihood.expand(self.structure.linear(estimate.vector))
-        self._judge(training, likelihood, penalty, math.isfinite(expansion.value))
+        self._judge(training, likelihood, penalty, expansion.value)
         return problem.completed(self.result, estimate.vector, penalty, expansion, self.history)
 
     def _train(
@@ -130,6 +132,7 @@ class SviRoute:
         self.result.diverging = newton.diverging()
         if not outputs:
             return likelihood, newton.penalty, vector
+        self.without_networks = newton.expansion.value
         # Values from start= are kept, and the rest begins at its optimum.
         given = problem.held | ~structure.start.isnan()
         if (given & ~problem.held).any():
@@ -192,12 +195,16 @@ class SviRoute:
         estimate.vector = estimate.vector + linear_parts.as_vector(structure, estimate.moved)
         return linear_parts.removed(structure, sample.design, outputs, more)
 
-    def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, is_finite: bool) -> None:
+    def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, loss: float) -> None:
         problem, result = self.problem, self.result
         self.estimate.converged = training.converged and result.diverging is None
         if result.interruption is not None:
             return
-        if is_finite and self._knows_optimum:
+        is_untuned = problem.options.epochs is None and problem.options.loss is None and not training.stopped
+        if is_untuned and loss > self.without_networks + _NOISE * penalty.total_weight:
+            self.estimate.converged = False
+            result.shortfall = "the fit is worse than without its networks, so check the scale of their inputs"
+        elif math.isfinite(loss) and self._knows_optimum:
             self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
         elif not (training.converged or training.stopped) and problem.options.epochs is None:
             result.shortfall = f"the loss was still falling after {len(self.history)} epochs"

@@ -51,7 +51,7 @@ class CrossValidation:
 def cross_validate(
     model: "TransformationModel", folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
 ) -> CrossValidation:
-    options, _ = split_options(fit_options, ())
+    options, _ = split_options(fit_options, (), ("folds",))
     if options.epochs is not None:
         check_count("epochs", options.epochs)
     outcome, table = model._training_sample().outcome, model._table

@@ -45,7 +45,7 @@ class Ensemble(Predictive):
         cls, model: TransformationModel, count: int, pool: str, n_jobs: int, fit_options: Mapping[str, Any]
     ) -> Self:
         check_choice("pool", pool, ("trafo", "density"))
-        options, held_out = split_options(fit_options, ("validation_split", "validation_data"))
+        options, held_out = split_options(fit_options, ("validation_split", "validation_data"), ("n_members", "pool"))
         spec, (sample, validation) = model._spec, model._split(*held_out)
         seeds = [child_seed(model._seed, 6, number) for number in range(check_count("n_members", count))]
         jobs = [
@@ -121,11 +121,18 @@ class Ensemble(Predictive):
 
     @suggests_keywords
     def predict(
-        self, newdata: Any = None, type: str = "median", *, q: Any = None, p: Any = None, n_grid: int = 100
+        self,
+        newdata: Any = None,
+        type: str = "median",
+        *,
+        q: Any = None,
+        p: Any = None,
+        n_grid: int = 100,
+        entry: Any = None,
     ) -> Any:
         """As `TransformationModel.predict`, for the pooled law. Shifts and terms are weighted means."""
         table = self._rows(newdata)
-        query = Query.build(self._spec, table, type, q, p, n_grid)
+        query = Query.build(self._spec, table, type, q, p, n_grid, entry)
 
         def compute(design: Design, rows: np.ndarray) -> Tensor:
             if type not in ADDITIVE:

@@ -201,9 +201,16 @@ def summarise(
 
 def _notes(spec: Specification, estimate: Estimate) -> list[str]:
     structure, notes = spec.structure, []
-    if spec.blocks_in("shifting") or spec.autoregression:
+    if spec.blocks_in("shifting"):
         is_time = spec.response.is_survival and not spec.response.censors_left
-        notes.append(reading(structure.latent.name, is_time=is_time, is_discrete=structure.basis._is_discrete))
+        notes.append(
+            reading(
+                structure.latent.name,
+                is_time=is_time,
+                is_discrete=structure.basis._is_discrete,
+                levels=spec.response.levels,
+            )
+        )
         if shared := _in_other_parts(spec):
             notes.append(f"The effect of {few(shared)} is more than a shift, so read it from predictions.")
         notes.append("lower and upper are 95% Wald limits.")

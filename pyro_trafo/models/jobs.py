@@ -29,12 +29,14 @@ class Job(NamedTuple):
     seed: int
 
 
-def split_options(given: Mapping[str, Any], own: tuple[str, ...]) -> tuple[FitOptions, list[Any]]:
-    """The options of `Fitting`, and the values of those named in `own`."""
+def split_options(
+    given: Mapping[str, Any], own: tuple[str, ...], also: tuple[str, ...]
+) -> tuple[FitOptions, list[Any]]:
+    """The options of `Fitting`, and the values of those named in `own`. `also` are the caller's other options."""
     known = [field.name for field in dataclasses.fields(FitOptions)]
     for name in given:
         if name not in (*known, *own):
-            raise OptionError(f"There is no option {name!r} here. {closest(name, [*known, *own, 'n_jobs', 'pool'])}")
+            raise OptionError(f"There is no option {name!r} here. {closest(name, [*known, *own, *also, 'n_jobs'])}")
     return FitOptions(**{name: given[name] for name in known if name in given}), [given.get(name) for name in own]
 
 

@@ -5,7 +5,7 @@ import functools
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from ..distributions import Basis, TransformationDistribution
 from ..distributions.torch_latent import as_latent
 from ..errors import (
     DataError,
+    FormulaError,
     NotFittedError,
     OptionError,
     check_choice,
@@ -42,7 +43,7 @@ from ..inference.options import FitOptions
 from ..inference.pyro_model import PyroModel
 from ..inference.smoothing import fixed_penalty
 from ..inference.start import starting_vector
-from ..isolation import child_seed, settled_seed
+from ..isolation import child_seed, outside_inference_mode, settled_seed
 from ..reports.summary import Summary, coefficient_table
 from ..terms.base import Term
 from . import findings
@@ -50,27 +51,13 @@ from .comparison import LikelihoodRatioTest, likelihood_ratio_test
 from .modules import private_sources, untrained_estimate
 from .predictive import Predictive
 from .prior_choice import chosen_priors
-from .queries import Query, over_rows, responses_frame
+from .queries import Query, at_risk, entry_point, over_rows, responses_frame
 from .splitting import training_and_validation
 
 if TYPE_CHECKING:
     from .cross_validation import CrossValidation
     from .ensemble import Ensemble
     from .posterior import Posterior
-
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def _with_autograd(method: _Method) -> _Method:
-    """Leave the caller's inference mode. Torch's own decorator would take the blame for our warnings."""
-
-    @functools.wraps(method)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with torch.inference_mode(False):
-            return method(*args, **kwargs)
-
-    return cast(_Method, wrapped)
 
 
 class TransformationModel(Predictive):
@@ -110,7 +97,7 @@ class TransformationModel(Predictive):
     _training_log_likelihood: float | None = None
 
     @suggests_keywords
-    @_with_autograd
+    @outside_inference_mode
     def __init__(
         self,
         formula: str,
@@ -133,6 +120,8 @@ class TransformationModel(Predictive):
         seed: int | None = 0,
         device: str | torch.device = "cpu",
     ) -> None:
+        if not isinstance(formula, str):
+            raise FormulaError(f"The formula comes first, as text, but a {type(formula).__name__} stands there.")
         check_choice("missing", missing, ("drop", "raise"))
         by_name = {"networks": networks, "terms": terms, "start": start, "fixed": fixed, "context": context}
         for name, given in by_name.items():
@@ -165,7 +154,7 @@ class TransformationModel(Predictive):
         check_outputs(self._spec.structure, self._estimate.modules, self._sample.design)
 
     @suggests_keywords
-    @_with_autograd
+    @outside_inference_mode
     def fit(
         self,
         method: str = "auto",
@@ -300,7 +289,14 @@ class TransformationModel(Predictive):
 
     @suggests_keywords
     def predict(
-        self, newdata: Any = None, type: str = "median", *, q: Any = None, p: Any = None, n_grid: int = 100
+        self,
+        newdata: Any = None,
+        type: str = "median",
+        *,
+        q: Any = None,
+        p: Any = None,
+        n_grid: int = 100,
+        entry: Any = None,
     ) -> Any:
         """Predict on the index of `newdata` (the training data by default); an incomplete row gets NaN.
 
@@ -313,9 +309,10 @@ class TransformationModel(Predictive):
             q: Responses; labels for an ordinal one.
             p: Probabilities.
             n_grid: The size of the grid.
+            entry: A time; the prediction is then for those who are still at risk at it.
         """
         table = self._rows(newdata)
-        query = Query.build(self._spec, table, type, q, p, n_grid)
+        query = Query.build(self._spec, table, type, q, p, n_grid, entry)
         compute = functools.partial(query.of_estimate, self._estimate)
         return query.labelled(over_rows(self._spec, table, compute, (query.width,), query.load), table.index)
 
@@ -335,17 +332,22 @@ class TransformationModel(Predictive):
         return law
 
     @suggests_keywords
-    def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None) -> pd.DataFrame:
-        """Uncensored draws of the response: rows by `n`."""
+    def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None) -> pd.DataFrame:
+        """Uncensored draws of the response: rows by `n`. `entry` is as in `predict`."""
         table, n = self._rows(newdata), check_count("n", n)
         uniform = tensor(np.random.default_rng(settled_seed(seed)).random((n, len(table))).clip(min=2.0**-54))
-        draws = over_rows(self._spec, table, lambda design, rows: self._law(design).icdf(uniform[:, rows]), (n,), n)
+        start = entry_point(self._spec, entry)
+
+        def draw(design: Design, rows: np.ndarray) -> torch.Tensor:
+            return at_risk(self._spec, self._law(design), start).icdf(uniform[:, rows])
+
+        draws = over_rows(self._spec, table, draw, (n,), n)
         if self._spec.response.type == "count" and (draws < 2**62).all():
             draws = draws.astype(np.int64)
         return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), self._spec.response.levels)
 
     @suggests_keywords
-    @_with_autograd
+    @outside_inference_mode
     def residuals(self, type: str = "score", *, newdata: Any = None) -> pd.Series:
         """`"score"`: each row's derivative of the log-likelihood in its shift. `"pit"`: its cdf value.
 

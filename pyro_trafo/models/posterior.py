@@ -117,6 +117,7 @@ class Posterior(Predictive):
         q: Any = None,
         p: Any = None,
         n_grid: int = 100,
+        entry: Any = None,
         level: float | None = 0.95,
     ) -> Any:
         """As `TransformationModel.predict`, with a pointwise credible band.
@@ -126,7 +127,7 @@ class Posterior(Predictive):
             prediction. With `level=None`, the posterior mean alone.
         """
         table, tail = self._rows(newdata), 0.0 if level is None else (1 - check_share("level", level)) / 2
-        query = Query.build(self._spec, table, type, q, p, n_grid)
+        query = Query.build(self._spec, table, type, q, p, n_grid, entry)
 
         def band(design: Design, rows: np.ndarray) -> Tensor:
             values = query.of_estimate(self._draws.estimate, design, rows, self._thinned).numpy()

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..design.mixture import Law
 from ..design.rows import Design, tensor
-from ..errors import OptionError, check_choice, check_count, closest
+from ..errors import OptionError, check_choice, check_count, closest, warn
 from ..formula import units
 from ..formula.specification import Specification
 from ..formula.table import Table, plain
@@ -25,6 +25,8 @@ TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "shift", "terms")
 _DEFAULT_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 #: Numbers in the largest array that one chunk of rows needs.
 _CHUNK_NUMBERS = 2**21
+#: More probability than this before the earliest entry draws a warning.
+_UNOBSERVED_SHARE = 0.1
 
 
 def chunks(spec: Specification, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
@@ -62,10 +64,18 @@ class Query:
     #: The answer's columns; None for a Series.
     columns: pd.Index | None
     is_per_row: bool = False
+    #: The time that the response is known to exceed.
+    entry: Tensor | None = None
 
     @classmethod
-    def build(cls, spec: Specification, table: Table, type: str, q: Any, p: Any, n_grid: int) -> "Query":
+    def build(cls, spec: Specification, table: Table, type: str, q: Any, p: Any, n_grid: int, entry: Any) -> "Query":
         check_choice("type", type, TYPES)
+        if entry is not None and type in ("trafo", *ADDITIVE):
+            raise OptionError(f"entry conditions the distribution, and does not change type={type!r}.")
+        return replace(cls._at_points(spec, table, type, q, p, n_grid), entry=entry_point(spec, entry))
+
+    @classmethod
+    def _at_points(cls, spec: Specification, table: Table, type: str, q: Any, p: Any, n_grid: int) -> "Query":
         if q is not None and type not in AT_RESPONSE:
             raise OptionError(f"q holds responses, which type={type!r} does not take. Quantiles take p.")
         if p is not None and type != "quantile":
@@ -100,6 +110,8 @@ class Query:
     def of_law(self, law: Law, rows: np.ndarray, dimensions: int = 1) -> Tensor:
         """The answer `(width, ..., n)` for a law with so many batch dimensions."""
         points = self._points(rows, dimensions)
+        if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
+            law = at_risk(self.spec, law, self.entry)
         if self.type in ("median", "quantile"):
             return law.icdf(points)
         if self.type == "mean":
@@ -140,6 +152,29 @@ class Query:
         levels = self.spec.response.levels if self.type in ("median", "quantile") else None
         frame = responses_frame(values.T, index, self.columns, levels)
         return frame.iloc[:, 0].rename(self.type) if self.columns is None else frame
+
+
+def entry_point(spec: Specification, entry: Any) -> Tensor | None:
+    if entry is None:
+        return None
+    if np.ndim(entry):
+        raise OptionError("entry is one time for all rows. For one each, use distribution().truncated(lower=).")
+    return tensor(response_points(spec, entry)[0])
+
+
+def at_risk(spec: Specification, law: Law, entry: Tensor | None) -> Law:
+    """The law after `entry`. Without one, a warning if much of it lies where no training row was at risk."""
+    if entry is not None:
+        return law.truncated(lower=entry)
+    if spec.first_entry is not None:
+        before = law.cdf(tensor([spec.first_entry]))
+        if ((before.mean(0) if before.dim() > 1 else before) > _UNOBSERVED_SHARE).any():
+            warn(
+                f"No training row was at risk before {spec.first_entry:.6g}, yet the model puts over "
+                f"{_UNOBSERVED_SHARE:.0%} of the events there. The data say nothing about that share, so this "
+                f"prediction is arbitrary. Pass entry={spec.first_entry:.6g} to predict for those still at risk then."
+            )
+    return law
 
 
 def responses_frame(

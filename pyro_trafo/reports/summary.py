@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,15 @@ def coefficient_table(estimates: pd.Series, errors: np.ndarray, level: float = 0
     return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})
 
 
-def reading(latent: str, *, is_time: bool, is_discrete: bool) -> str:
+def reading(latent: str, *, is_time: bool, is_discrete: bool, levels: list[Any] | None) -> str:
     """How to read a shift coefficient and its sign."""
     meaning, multiplied = _READINGS.get(latent, ("shifts on the latent scale", None))
     if latent == "min_extreme" and is_discrete:
         multiplied = "the cumulative hazard -log P(Y > y)"
     ratio = f": exp(coef) multiplies {multiplied}" if multiplied else ""
     direction = "earlier events" if is_time else "smaller responses"
+    if levels is not None and len(levels) == 2:
+        ratio, direction = ratio.replace("Y <= y", repr(levels[0])), f"that {levels[0]!r} is more likely"
     return f"Shift coefficients are {meaning}{ratio}. A positive coefficient means {direction}."
 
 
@@ -95,4 +98,5 @@ class Summary:
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     patterns = {"z": "{:.2f}", "edf": "{:.2f}", "p": "{:.2g}", "size": "{:d}"}
     head = table.head(_PRINTED_ROWS)
-    return pd.DataFrame({name: column.map(patterns.get(str(name), "{:.4g}").format) for name, column in head.items()})
+    text = pd.DataFrame({name: column.map(patterns.get(str(name), "{:.4g}").format) for name, column in head.items()})
+    return text.replace({"p": {"0": "<1e-300"}})

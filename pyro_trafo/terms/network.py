@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import FormulaError, check_count, check_non_negative
+from ..errors import FormulaError, check_count, check_non_negative, few, warn
 from .base import Column, Term, check_width, dummies
+
+_LARGE_INPUT = 500
 
 
 class Network(Term):
@@ -23,6 +25,12 @@ class Network(Term):
 
     def learn(self, *columns: Column) -> None:
         self._expect_inputs(1)
+        spans = [(described.name, described.span) for described in self._inputs if described.span is not None]
+        if large := [name for name, span in spans if max(map(abs, span)) > _LARGE_INPUT]:
+            warn(
+                f"{self.label} gets {few(large)} as they are, with values beyond {_LARGE_INPUT:,}. A network learns "
+                "poorly from those; write scale(x) for each, or use nn(), which standardises."
+            )
 
     def arguments(self, *columns: Column) -> list[Any]:
         """What the module is called with, as arrays or datasets."""
@@ -61,7 +69,7 @@ class Perceptron(Network):
             raise FormulaError(f"dropout must be below 1, not {dropout}.")
 
     def learn(self, *columns: Column) -> None:
-        super().learn(*columns)
+        self._expect_inputs(1)
         if not all(described.is_factor or described.columns for described in self._inputs):
             raise FormulaError(f"{self.label} takes numbers and factors. For images, pass a module in networks=.")
         widths = [len(described.levels or described.columns) for described in self._inputs]

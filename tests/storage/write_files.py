@@ -9,7 +9,7 @@ from . import zoo
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / "files" / f"version-{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(parents=True)
     for name in zoo.NAMES:
         model = zoo.fitted(name)
         model.save(folder / f"{name}.safetensors")

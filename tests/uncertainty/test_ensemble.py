@@ -68,6 +68,7 @@ def test_discrete_mixture_quantiles_are_the_lowest_that_reach_p(kind):
     np.testing.assert_array_equal(pooled.predict(frame, "median").astype(int), (cdf < 0.5).sum(1))
 
 
+@pytest.mark.filterwarnings("ignore:No training row was at risk")
 def test_mixture_with_late_entry_conditions_the_mixture_on_survival():
     frame = TRAINING.assign(time=np.exp(TRAINING["y"]), event=TRAINING["z"] < 1).assign(entry=lambda d: d["time"] / 3)
     model = pt.SurvregNN("Surv(entry, time, event) ~ deep(x)", frame, networks={"deep": small})

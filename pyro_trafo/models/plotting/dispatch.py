@@ -127,7 +127,14 @@ def _finite_responses(spec: Specification, q: Any) -> tuple[np.ndarray, list[Any
 
 
 def _curves(
-    type: str, source: Predictive, newdata: Any, *, q: Any = None, n_grid: int = 100, level: float = 0.95
+    type: str,
+    source: Predictive,
+    newdata: Any,
+    *,
+    q: Any = None,
+    n_grid: int = 100,
+    entry: Any = None,
+    level: float = 0.95,
 ) -> _Plot:
     spec, level = source._spec, check_share("level", level)
     table = examples.representative_rows(source) if newdata is None else source._rows(newdata)
@@ -143,8 +150,8 @@ def _curves(
         owner = copy.copy(owner)
         owner._table = table
         if not isinstance(owner, Posterior):
-            return places.assign(value=owner.predict(None, type, q=labels).to_numpy().ravel())
-        band = owner.predict(None, type, q=labels, level=level)
+            return places.assign(value=owner.predict(None, type, q=labels, entry=entry).to_numpy().ravel())
+        band = owner.predict(None, type, q=labels, entry=entry, level=level)
         parts = {"value": "mean", "lower": "lower", "upper": "upper"}
         return places.assign(**{name: band[part].to_numpy().ravel() for name, part in parts.items()})
 
