@@ -22,6 +22,8 @@ MAX_STEPS = 200
 _TOLERANCE = 1e-10
 #: So many steps that move h without lowering the objective mean that the optimum lies at infinity.
 _RUNAWAY_STEPS = 4
+#: A step that moves h by less than this is at rest. On the way to infinity, one moves it by 0.03 or more.
+_AT_REST = 5e-3
 
 
 class SmoothTerm(Protocol):
@@ -73,7 +75,7 @@ class Newton:
                 step, change = self._resmoothed(self.smoother, step, held)
             is_flat = step.descent <= tolerance and change < 1e-3
             flat_steps = flat_steps + 1 if is_flat else 0
-            if is_flat and (rough or self._reach(step.direction) < 1e-3):
+            if is_flat and (rough or self._reach(step.direction) < _AT_REST):
                 # The error after this step is its square, and the information will not have changed.
                 self._advance(step, is_last=not rough)
                 self.converged = True

@@ -1,6 +1,5 @@
 """What both routes of `fit` share: where to start, how to run Newton's method, and the result."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from ..design.penalties import Penalty
 from ..design.structure import Structure
 from ..design.tabulated import Sample
+from ..errors import TrainingError
 from .aliasing import find_aliases
 from .derivatives import Expansion, Likelihood
 from .estimate import Estimate, curvature
@@ -53,11 +53,16 @@ class Problem:
         return fixed_penalty(self.structure, self.sample.outcome.total_weight, weights or self.previous.smoothing)
 
     def newton(self, likelihood: Likelihood) -> Newton:
-        newton = Newton(likelihood, self.penalty(), self._piloted(self.start(), likelihood))
+        start = self.start()
+        try:
+            newton = Newton(likelihood, self.penalty(), self._piloted(start))
+        except TrainingError:
+            # Some row outside the pilot is impossible at its optimum.
+            newton = Newton(likelihood, self.penalty(), start)
         newton.choose_smoothing(~(self.held | self.aliases.redundant), afresh=self.previous.smoothing is None)
         return newton
 
-    def _piloted(self, start: Tensor, likelihood: Likelihood) -> Tensor:
+    def _piloted(self, start: Tensor) -> Tensor:
         pilot = pilot_sample(self.structure, self.sample) if self.is_fresh and self.options.epochs is None else None
         if pilot is None:
             return start
@@ -69,8 +74,7 @@ class Problem:
         if not newton.converged or newton.runaway is not None:
             return start
         # A little of the start keeps every increment above zero, which other rows may need.
-        vector = start.lerp(newton.vector, 0.998)
-        return vector if math.isfinite(likelihood.value(self.structure.linear(vector))) else start
+        return start.lerp(newton.vector, 0.998)
 
     def minimise(self, newton: Newton, most: int = MAX_STEPS, after_step: Callable[[], bool] | None = None) -> None:
         bent = torch.zeros_like(self.held)

@@ -1,5 +1,6 @@
 """Construction plus `fit()` and standard errors on 100,000 rows, against Python's and R's fitters."""
 
+import math
 import sys
 
 import lifelines
@@ -17,13 +18,14 @@ COVARIATES = RHS.split(" + ")
 SURVIVAL = f"Surv(time, event) ~ {RHS}"
 
 
-def ours(kind, formula, data, repeats=7):
-    def run():
-        model = kind(formula, data).fit()
-        model.confint()
-        return model
+def ours(kind, formula, data, repeats):
+    fits = {}
 
-    return best_time(run, repeats), run()
+    def run():
+        fits["last"] = kind(formula, data).fit()
+        fits["last"].confint()
+
+    return best_time(run, repeats, warm_up=False), fits["last"]
 
 
 def peer(run, log_likelihood_of, repeats):
@@ -44,8 +46,15 @@ def compare(name, own, rival, theirs, target, *, same_model=True):
 
 def against_peers(data):
     lived = data[[*COVARIATES, "time", "event"]]
-    weibull, cox = ours(pt.SurvregNN, SURVIVAL, data), ours(pt.CoxphNN, SURVIVAL, data)
-    polr, colr = ours(pt.PolrNN, f"grade ~ {RHS}", data), ours(pt.ColrNN, f"y ~ {RHS}", data)
+    models = (pt.SurvregNN, SURVIVAL), (pt.CoxphNN, SURVIVAL), (pt.PolrNN, f"grade ~ {RHS}"), (pt.ColrNN, f"y ~ {RHS}")
+    # In turns, so that a slow spell of the machine does not fall on one of them.
+    best = [(math.inf, None)] * len(models)
+    for _ in range(40):
+        best = [
+            min(so_far, ours(*model, data, 1), key=lambda run: run[0])
+            for so_far, model in zip(best, models, strict=True)
+        ]
+    weibull, cox, polr, colr = best
     aft = peer(lambda: lifelines.WeibullAFTFitter().fit(lived, "time", "event"), lambda fit: fit.log_likelihood_, 3)
     partial = peer(lambda: lifelines.CoxPHFitter().fit(lived, "time", "event"), lambda fit: fit.log_likelihood_, 2)
     ordered = peer(
@@ -68,7 +77,7 @@ def against_peers(data):
 
 
 def growth(colr_seconds):
-    seconds, _ = ours(pt.ColrNN, f"y ~ {RHS}", tabular(1_000_000), repeats=2)
+    seconds, _ = ours(pt.ColrNN, f"y ~ {RHS}", tabular(1_000_000), repeats=4)
     work = "m = pt.ColrNN('y ~ ' + RHS, tabular({})).fit(); m.log_likelihood(); m.predict()"
     small, large = (peak_megabytes(work.format(rows))[1] for rows in (100_000, 1_000_000))
     return [
@@ -89,7 +98,7 @@ def growth(colr_seconds):
 
 def large_factors(colr_seconds):
     data = large_factor()
-    seconds, model = ours(pt.LmNN, "y ~ fac(g)", data, repeats=3)
+    seconds, model = ours(pt.LmNN, "y ~ fac(g)", data, repeats=5)
     error = np.abs(model.predict(type="mean") - data.groupby("g", observed=True)["y"].transform("mean")).max()
     print(f"  predicted means differ from the group means by at most {error:.1e}")
     work = "m = pt.LmNN('y ~ fac(g)', large_factor(levels={})).fit(); m.predict(type='mean'); m.summary()"
