@@ -20,6 +20,8 @@ class Latent:
     moments: tuple[float, float] | None = None
     #: The smallest log-probability that the tail quantiles can resolve.
     tail_depth = -300.0
+    #: The information about a shift that sits in kinks of `log_pdf`, where its second derivative does not show it.
+    kink_information = 0.0
 
     def log_pdf(self, z: Tensor) -> Tensor:
         raise NotImplementedError

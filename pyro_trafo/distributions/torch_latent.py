@@ -1,6 +1,7 @@
 """A user's torch distribution as the latent law."""
 
 import copy
+import functools
 import math
 
 import torch
@@ -89,6 +90,13 @@ class TorchLatent(Latent):
             (first,) = torch.autograd.grad(self.log_pdf(z).sum(), z, create_graph=True)
             (second,) = torch.autograd.grad((first + 0 * z).sum(), z)
         return first.detach(), second
+
+    @functools.cached_property
+    def kink_information(self) -> float:  # type: ignore[override]
+        p = (torch.arange(20_000, dtype=torch.float64) + 0.5) / 20_000
+        first, second = self.log_pdf_derivatives(self.distribution.icdf(p).double())
+        fisher, smooth = float((first**2).mean()), -float(second.mean())
+        return fisher - smooth if fisher - smooth > 0.05 * fisher else 0.0
 
     def lower_quantile(self, log_p: Tensor) -> Tensor:
         return self._tail_quantile(log_p, -1.0)

@@ -24,6 +24,7 @@ class Block:
     #: The model works on `(design - centre) / spread`.
     centre: np.ndarray | None = None
     spread: np.ndarray | None = None
+    is_constant: np.ndarray | None = None
     #: The range of each column, where the mixture weights are the columns scaled to [0, 1].
     box: tuple[np.ndarray, np.ndarray] | None = None
     #: Its place in the coefficient vector, or among the baselines for a mixture.
@@ -69,6 +70,7 @@ class Block:
         deviation /= np.where(is_constant, 1.0, reach)
         spread = reach * np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(design))
         self.spread = np.where(is_constant, np.maximum(np.abs(mean), 1.0), spread)
+        self.is_constant = is_constant
         self.centre = mean if is_centred else np.zeros_like(mean)
 
     def matrix(self, columns: list[Column]) -> np.ndarray | Codes:

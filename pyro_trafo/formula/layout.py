@@ -160,7 +160,10 @@ class _Penalties:
         matrices = None
         if block.form == "dense":
             spread = block.spread[penalty.start : penalty.stop]
-            matrices = tensor(np.array(penalty.matrices or [np.eye(len(spread))]) / np.outer(spread, spread))
+            # A constant column goes without its ridge, so that it is found to be aliased like any other.
+            matrices = tensor(np.array(penalty.matrices or [np.diag(self._varies(block))]) / np.outer(spread, spread))
+            if not matrices.any():
+                return
         where = slice(block.where.start + penalty.start, block.where.start + penalty.stop)
         self._append(block, penalty, where, matrices, penalty.df)
 
@@ -183,21 +186,25 @@ class _Penalties:
         self.quadratics.append(Quadratic(key_of(block) + penalty.suffix, where, matrices, rate, df))
 
     def _add_sparse(self, block: Block, penalty: Sparsity) -> None:
-        rates = penalty.la * np.sqrt(np.bincount(penalty.groups)[penalty.groups])
         if block.form == "mixture":
+            rates = penalty.la * np.sqrt(np.bincount(penalty.groups)[penalty.groups])
             # Each column has two baselines; the intercept takes what they share, and the penalty the rest.
             rates = np.repeat(rates * self._slope_factors(block), 2 * self.size)
             groups = np.repeat(penalty.groups, 2 * self.size)
             groups = np.arange(len(groups)) if len(set(penalty.groups)) == len(penalty.groups) else groups
             index = np.arange(block.where.start * self.size, block.where.stop * self.size)
         else:
-            rates, groups, index = (
-                rates / block.spread,
-                penalty.groups,
-                np.arange(block.where.start, block.where.stop),
-            )
+            if not (varies := self._varies(block)).any():
+                return
+            groups, index = penalty.groups[varies], np.arange(block.where.start, block.where.stop)[varies]
+            rates = penalty.la * np.sqrt(np.bincount(groups)[groups]) / np.asarray(block.spread)[varies]
         first = max((int(earlier.max()) + 1 for _, earlier, _ in self._sparse), default=0)
         self._sparse.append((index, first + groups, rates))
+
+    @staticmethod
+    def _varies(block: Block) -> np.ndarray:
+        assert block.is_constant is not None
+        return ~block.is_constant
 
     @staticmethod
     def _slope_factors(block: Block) -> np.ndarray:

@@ -66,7 +66,7 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
     _learn_terms(blocks, columns, basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
     if has_scaling:
-        _warn_of_distant_origins(blocks, matrices)
+        _warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
 
     mixtures = [(b, own, m) for b, own, m in zip(blocks, columns, matrices, strict=True) if b.form == "mixture"]
     structure = lay_out(
@@ -83,7 +83,8 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
     if plan.autoregression is not None:
         centre = torch.zeros(basis.size, dtype=torch.float64)
         centre[0] = float(is_centred["shifting"])
-        autoregression = Autoregression(*plan.autoregression, centre)
+        occupied = None if response.levels is None else (int(outcome.lower.min()), int(outcome.lower.max()))
+        autoregression = Autoregression(*plan.autoregression, centre, occupied)
     recorded = outcome.recorded[outcome.recorded.isfinite()]
     spec = Specification(
         formula=plan.formula,
@@ -146,10 +147,12 @@ def _learn_terms(blocks: list[Block], columns: list[list[Column]], basis_size: i
         check_width("The model", width := width + size, FAC_ADVICE)
 
 
-def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any]) -> None:
+def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any], has_lags: bool) -> None:
+    reasons = {"shifting": "The intercept is part of the scaled baseline, so with a scaling part"}
+    reasons |= {"scaling": "The transformed lags are not scaled, so with atplag"} if has_lags else {}
     for block, matrix in zip(blocks, matrices, strict=True):
-        if (block.part, block.form) == ("shifting", "dense") and (np.abs(matrix.mean(0)) > 30).any():
+        if block.part in reasons and block.form == "dense" and (np.abs(matrix.mean(0)) > 30).any():
             warn(
-                f"{block.label} lies far from zero. The intercept is part of the scaled baseline, so with a "
-                "scaling part the origin of a shift covariate changes the model. center() it, unless that is meant."
+                f"{block.label} lies far from zero. {reasons[block.part]} the origin of a {block.part} "
+                "covariate changes the model. center() it, unless that is meant."
             )

@@ -10,7 +10,7 @@ import torch
 from ..design.rows import Additive, Design, Outcome, tensor
 from ..design.structure import Structure
 from ..design.tabulated import Sample, events_of, tabulate
-from ..distributions import Basis, OrdinalBasis
+from ..distributions import Basis
 from ..distributions.likelihood import Events
 from ..errors import DataError
 from ..terms.base import Column
@@ -35,6 +35,8 @@ class Autoregression:
     columns: dict[int, str]
     #: What is subtracted from the basis at each lag, so that the baseline's level does not enter twice.
     centre: torch.Tensor
+    #: For an ordinal response, the lowest and highest level that has rows.
+    occupied: tuple[int, int] | None
 
 
 @dataclass
@@ -141,9 +143,10 @@ class Specification:
                 f"An earlier value of {label!r} is outside {basis.domain} for {table.show(outside, lagged)}."
             )
         offset = None
-        if isinstance(basis, OrdinalBasis):
+        if autoregression.occupied is not None:
             # The top level has no finite threshold; it counts as one latent unit above the last one.
-            offset, lagged = (lagged == basis.size).double(), lagged.clamp(max=basis.size - 1)
+            lowest, top = autoregression.occupied
+            offset, lagged = (lagged >= top).double(), lagged.clamp(lowest, top - 1)
         return self.structure.coordinates.rows(basis.evaluate(lagged)) - autoregression.centre, offset
 
     def observed(self, table: Table) -> tuple[Design | None, Outcome | None, np.ndarray]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..design.rows import Design, tensor
 from ..design.structure import Predictors
 from ..errors import check_choice
+from ..terms.shrinkage import Ridge
 from .blocks import Block
 from .specification import Specification
 
@@ -48,11 +49,14 @@ def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: st
 
 
 def unreported(spec: Specification, aliased: Tensor) -> Tensor:
-    """The aliased coefficients, except inside a penalised term, where one held at zero loses nothing."""
-    aliased = aliased.clone()
+    """The aliased coefficients, except inside a smooth, where one held at zero loses nothing."""
+    reported = aliased.clone()
     for quadratic in spec.structure.quadratics:
-        aliased[quadratic.where] = False
-    return aliased
+        reported[quadratic.where] = False
+    for block in spec.blocks:
+        if block.form == "dense" and isinstance(block.term, Ridge):
+            reported[block.where] = aliased[block.where]
+    return reported
 
 
 def _interacting(spec: Specification, vector: Tensor) -> tuple[list[str], np.ndarray]:

@@ -55,6 +55,7 @@ class Variable:
         if shape != self.shape and (None not in (shape, self.shape) or () in (shape, self.shape)):
             raise DataError(f"A row of {label!r} had shape {self.shape} in training, but now has {shape}.")
         if levels is not None:
+            refuse_infinite(values, label, table)
             codes = level_codes(values, levels)
             if not allows_new_levels:
                 refuse_new_levels(codes, values, levels, label, table)
@@ -138,9 +139,8 @@ def warn_unless_rowwise(expression: Expression, evaluated: Evaluated, table: Tab
     try:
         again, before = np.asarray(expression.evaluate(own, context).values), np.asarray(evaluated.values)[rows]
         if before.dtype.kind in "fiub":
-            same = np.allclose(
-                again.astype(float), before, rtol=1e-9, atol=1e-12 * np.abs(before).max(), equal_nan=True
-            )
+            size = np.abs(before[np.isfinite(before)]).max(initial=0)
+            same = np.allclose(again.astype(float), before, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
         else:
             same = again.tolist() == before.tolist()
     except (ValueError, TypeError):

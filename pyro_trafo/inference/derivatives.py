@@ -54,10 +54,16 @@ class Slopes(NamedTuple):
     zw: Tensor | None = None
 
 
-def row_slopes(latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor) -> Slopes:
+def row_slopes(latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor, blur: float) -> Slopes:
     first, second = latent.log_pdf_derivatives(z)
     if kind == EXACT:
         reciprocal = width.reciprocal()
+        # A kink, as the Laplace law has, counts with its expected curvature, or is spread over 2 * blur.
+        second = second - latent.kink_information
+        if blur:
+            first = (latent.log_pdf(z + blur) - latent.log_pdf(z - blur)) / (2 * blur)
+            turn = latent.log_pdf_derivatives(z + blur)[0] - latent.log_pdf_derivatives(z - blur)[0]
+            second = turn / (2 * blur) + 1e-2 * second
         return Slopes(-first, -second, -reciprocal, reciprocal * reciprocal)
     if kind == RIGHT:
         hazard = latent.log_hazard(z).exp()
@@ -81,6 +87,8 @@ class Likelihood:
 
     def __init__(self, structure: Structure, sample: Sample) -> None:
         self.structure, self.total_weight = structure, sample.outcome.total_weight
+        #: For a latent law with kinks: how far around each row its derivatives are averaged.
+        self.blur = 0.0
         self.pieces, self.count = list(_pieces(structure, sample)), len(sample)
 
     def value(self, linear: Tensor) -> float:
@@ -141,7 +149,7 @@ class Likelihood:
         if gradient is None or information is None or not math.isfinite(value):
             return value
 
-        slopes = row_slopes(structure.latent, piece.kind, z, width, rows)
+        slopes = row_slopes(structure.latent, piece.kind, z, width, rows, self.blur)
         if piece.weights is not None:
             slopes = Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
         own = structure.baseline

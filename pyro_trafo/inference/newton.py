@@ -65,6 +65,24 @@ class Newton:
         self, held: Tensor, *, most: int = MAX_STEPS, rough: bool = False, after_step: Callable[[], bool] | None = None
     ) -> None:
         """Minimise over the coefficients that are not held. A `rough` run only prepares for another."""
+        self._descend(held, most, rough, after_step)
+        if self.converged and not rough and self.runaway is None and self.structure.latent.kink_information:
+            self._settle_on_kinks(held)
+
+    def _settle_on_kinks(self, held: Tensor) -> None:
+        """Steps stall where rows sit on a kink. With it rounded off, less and less, they slide along it."""
+        try:
+            for blur in (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4):
+                self.likelihood.blur = blur
+                self.expansion = self.likelihood.expand(self.structure.linear(self.vector))
+                for _ in range(8):
+                    if not self._advance(self._step(held)):
+                        break
+        finally:
+            self.likelihood.blur = 0.0
+            self.expansion = self.likelihood.expand(self.structure.linear(self.vector))
+
+    def _descend(self, held: Tensor, most: int, rough: bool, after_step: Callable[[], bool] | None) -> None:
         tolerance = (1e-3 if rough else _TOLERANCE) * self.likelihood.total_weight
         self.converged, self.runaway = False, None
         flat_steps, objectives = 0, []
@@ -81,8 +99,11 @@ class Newton:
                 self.converged = True
             elif not self._advance(step):
                 # Rounding stops the line search a little short of the tolerance.
-                self.converged = step.descent <= 1e4 * tolerance and change < 0.1
-                self.runaway = step.direction if self.converged and self._reach(step.direction) > 0.05 else None
+                is_flat_enough = step.descent <= 1e4 * tolerance
+                self.converged = (is_flat_enough or self._is_at_kink(step)) and change < 0.1
+                self.runaway = (
+                    step.direction if self.converged and is_flat_enough and self._reach(step.direction) > 0.05 else None
+                )
                 return
             elif flat_steps >= _RUNAWAY_STEPS:
                 self.converged, self.runaway = True, step.direction
@@ -172,10 +193,16 @@ class Newton:
             return 0.0
         return max(movements(self.likelihood, self.vector, direction).values())
 
+    def _is_at_kink(self, step: Step) -> bool:
+        """At a kink the gradient does not vanish, and a step that the data's noise dwarfs has to do."""
+        return self.structure.latent.kink_information > 0 and step.descent < 0.5
+
     def _has_stalled(self, objectives: list[float], step: Step) -> bool:
         """Whether only the baselines creep on, in directions that their rows hardly reach."""
         if len(objectives) <= 20 or objectives[-21] - objectives[-1] > 1e-3:
             return False
+        if self._is_at_kink(step):
+            return True
         return bool(((step.direction * self.likelihood.reach)[self.structure.baseline.stop :].abs() < 1e-3).all())
 
 

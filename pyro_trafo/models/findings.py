@@ -216,6 +216,8 @@ def _notes(spec: Specification, estimate: Estimate) -> list[str]:
         notes.append("lower and upper are 95% Wald limits.")
     if structure.scaling is not None:
         notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
+        if spec.blocks_in("shifting"):
+            notes.append("The intercept is scaled and the shift is not, so the shift covariates' origins matter.")
     if spec.autoregression is not None:
         notes.append("A negative autoregressive coefficient means positive dependence on that lag.")
     if structure.sparse is not None:

@@ -87,3 +87,20 @@ def test_a_binary_summary_names_the_level_whose_odds_it_gives():
     assert "multiplies the odds of 'u'. A positive coefficient means that 'u' is" in str(
         pt.PolrNN("g ~ a", DATA).fit().summary()
     )
+
+
+def test_negative_times_are_warned_of():
+    with pytest.warns(pt.DataWarning, match="negative in 1 row"):
+        pt.CoxphNN("Surv(y, seen) ~ a", DATA.assign(y=DATA["y"].where(DATA.index > 0, -1.0)))
+
+
+@pytest.mark.parametrize("formula", ["y | year + I(year**2) ~ b", "y ~ atplag(1) | year"])
+def test_an_origin_that_changes_the_model_is_warned_of(formula):
+    with pytest.warns(pt.DataWarning, match="year"):
+        pt.ColrNN(formula, DATA.assign(year=2000 + 30 * DATA["a"]))
+
+
+@pytest.mark.parametrize("term", ["C(a)", "fac(a)", "s(a, bs='re')"])
+def test_infinity_is_no_level(term):
+    with pytest.raises(pt.DataError, match="infinite"):
+        pt.LmNN(f"y ~ {term}", DATA.assign(a=[1.0, np.inf, 2.0] * 100))

@@ -189,3 +189,13 @@ def test_a_lagged_value_outside_the_domain_is_refused():
     y[0] = 0.0
     with pytest.raises(pt.DataError, match="earlier value"):
         pt.SurvregNN("y ~ atplag(1)", {"y": y})
+
+
+@pytest.mark.parametrize("levels", [[0, 1, 2, 3], [-1, 0, 1, 2], [0, 0.5, 1, 2, 3, 4]])
+def test_empty_levels_do_not_change_the_lags(levels):
+    y = np.digitize(autoregressive(300, (0.6,)), [-0.5, 0.5])
+    plain = pt.PolrNN("y ~ atplag(1)", {"y": y}).fit()
+    with pytest.warns(pt.DataWarning, match="no rows"):
+        model = pt.PolrNN("y ~ atplag(1)", {"y": pd.Categorical(y, levels, ordered=True)}).fit()
+    np.testing.assert_allclose(model.coef("autoregressive"), plain.coef("autoregressive"), atol=1e-6)
+    assert model.log_likelihood() == pytest.approx(plain.log_likelihood(), abs=1e-5)

@@ -19,7 +19,7 @@ from pyro_trafo.storage import container
 from tests.storage import zoo
 
 FILES = Path(__file__).parent / "files"
-pytestmark = pytest.mark.filterwarnings("ignore:NUTS had")
+pytestmark = pytest.mark.filterwarnings("ignore:NUTS had", "ignore:No training row was at risk")
 fitted = functools.cache(zoo.fitted)
 
 
