@@ -62,7 +62,7 @@ class _CountCurve(BernsteinBasis):
     """The smooth curve through the thresholds of a `CountBasis`."""
 
     _log_offset = 1.0
-    domain = constraints.real  # type: ignore[assignment]
+    domain = constraints.real
 
 
 class CountBasis(OrderedBasis):

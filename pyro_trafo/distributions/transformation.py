@@ -86,11 +86,11 @@ class TransformationDistribution(TorchDistribution):
         return self._scale.expand(self.batch_shape)
 
     @property
-    def arg_constraints(self) -> dict[str, constraints.Constraint]:  # type: ignore[override]
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
         return {"theta": self.basis.constraint, "shift": constraints.real, "scale": constraints.positive}
 
     @property
-    def has_rsample(self) -> bool:  # type: ignore[override]
+    def has_rsample(self) -> bool:
         return self.__dict__.get("has_rsample", not self.basis._is_discrete)
 
     @has_rsample.setter
@@ -102,7 +102,7 @@ class TransformationDistribution(TorchDistribution):
         return isinstance(self.basis, OrdinalBasis)
 
     @constraints.dependent_property(event_dim=0)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         if not self._is_truncated:
             return self.basis.domain
         return (constraints.integer_interval if self.basis._is_discrete else Box)(*self._range())

@@ -100,7 +100,8 @@ class BasisOptions:
             return None
         # A row that is left-censored at zero says that the response does go lower, as in a Tobit model.
         reaches_below = (outcome.recorded < 0) | ((outcome.upper <= 0) & (outcome.lower < outcome.upper))
-        if self.is_time and not response.censors_left and (negative := int((outcome.recorded < 0).sum())):
+        is_lifetime = self.is_time and response.is_survival and not response.censors_left
+        if is_lifetime and (negative := int((outcome.recorded < 0).sum())):
             warn(f"{response.label} is negative in {negative} row(s), so predicted times can be negative too.")
         return None if reaches_below.any() else 0.0
 

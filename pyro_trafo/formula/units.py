@@ -36,7 +36,7 @@ def places(spec: Specification, which: str) -> Places:
         names += [f"{block.label}[{name}]" if name in taken else name for name in block.names]
         taken.update(block.names)
     index = torch.cat([torch.arange(0), *(torch.arange(block.where.start, block.where.stop) for block in blocks)])
-    return Places(names, index, tensor(np.concatenate([np.empty(0), *(block.spread for block in blocks)])))  # type: ignore[list-item]
+    return Places(names, index, tensor(np.concatenate([np.empty(0), *(block.spread for block in blocks)])))
 
 
 def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: str) -> tuple[list[str], np.ndarray]:

@@ -104,7 +104,7 @@ class JointOptimizer(PyroOptim):
             if "clip_value" in clip:
                 torch.nn.utils.clip_grad_value_(parameter, clip["clip_value"])
         for optimizer in self.optimizers:
-            optimizer.step(self.closure) if isinstance(optimizer, LBFGS) else optimizer.step()  # type: ignore[arg-type]
+            optimizer.step(self.closure) if isinstance(optimizer, LBFGS) else optimizer.step()
         self.clear_gradients()
 
     def clear_gradients(self) -> None:

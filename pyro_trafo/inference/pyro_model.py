@@ -20,7 +20,7 @@ from .priors import Prior, bounds_of, inside
 class Flat(TorchDistribution):
     """A flat density on a box. It has no draws, so `sample` gives the point where inference should start."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, start: Tensor, box: Box, batch_shape: Any = ()) -> None:
         self.start, self.box = start, box

@@ -60,7 +60,7 @@ def _marginal_baseline(structure: Structure, sample: Sample, offset: float) -> T
     is_event = sample.outcome.upper.isfinite().numpy()[order]
     at_risk = np.cumsum(weights[::-1])[::-1]
     below = np.concatenate([[0.0], 1 - np.cumprod(1 - is_event * weights / at_risk)])
-    before, after = (below[np.searchsorted(recorded[order], position.numpy(), side)] for side in ("left", "right"))  # type: ignore[call-overload]
+    before, after = (below[np.searchsorted(recorded[order], position.numpy(), side)] for side in ("left", "right"))
     share = after if structure.basis._is_discrete else np.where(kind.numpy() == LEFT, after, (before + after) / 2)
     p = torch.from_numpy(share.clip(0.5 / len(order), 1 - 0.5 / len(order)))
     used = kind != CERTAIN

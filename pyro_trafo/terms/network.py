@@ -63,7 +63,7 @@ class Perceptron(Network):
 
     def __init__(self, *, hidden: int | Sequence[int] = (64, 64), dropout: float = 0.0) -> None:
         widths = hidden if isinstance(hidden, list | tuple) else [hidden]
-        self.hidden = [check_count("hidden", width) for width in widths]  # type: ignore[arg-type]
+        self.hidden = [check_count("hidden", width) for width in widths]
         self.dropout = check_non_negative("dropout", dropout)
         if dropout >= 1:
             raise FormulaError(f"dropout must be below 1, not {dropout}.")

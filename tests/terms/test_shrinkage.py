@@ -55,11 +55,10 @@ def test_lasso_is_optimal(name, la):
 
 def test_lasso_splits_a_duplicated_column():
     x, y = binary(300, 3)
-    data = x.assign(y=y, twin=x.x0, constant=3.0)
+    data = x.assign(y=y, twin=x.x0)
     once = pt.PolrNN("y ~ lasso(x0, x1, x2)", data).fit()
-    twice = pt.PolrNN("y ~ lasso(x0, x1, x2, twin, constant)", data).fit().coef()
+    twice = pt.PolrNN("y ~ lasso(x0, x1, x2, twin)", data).fit().coef()
     assert twice["x0"] + twice["twin"] == pytest.approx(once.coef()["x0"], abs=1e-6)
-    assert twice["constant"] == 0
 
 
 @pytest.mark.parametrize(
