@@ -23,7 +23,7 @@ class Schedule:
 
     @classmethod
     def default(cls, options: FitOptions, rows: int, has_networks: bool, has_validation: bool) -> "Schedule":
-        size = min(max(32, 2 ** int(math.log2(1 + rows / 32))), 1024) if has_networks else 20_000
+        size = min(max(32, 2 ** int(math.log2(1 + rows / 32))), 1024) if has_networks else 250_000
         batches = math.ceil(rows / (options.batch_size or size))
         if has_networks or has_validation:
             patience = max(10, min(50, 400 // batches)) if options.patience is None else max(options.patience, 1)
