@@ -99,6 +99,15 @@ class Structure:
         """The coefficients that multiply the baseline, and so can make the likelihood lose its concavity."""
         return [self.autoregressive, *([self.scaling.dense, *self.scaling.indexed] if self.scaling else [])]
 
+    def mask(self, places: list[slice]) -> Tensor:
+        mask = torch.zeros(self.size, dtype=torch.bool)
+        for where in places:
+            mask[where] = True
+        return mask
+
+    def slots(self, part: str) -> Slots:
+        return self.scaling if part == "scaling" and self.scaling is not None else self.shift
+
     def baselines(self, vector: Tensor) -> Tensor:
         """The part `(..., J, size)` of a vector `(..., p)` that holds the baselines."""
         return vector[..., self.baseline].unflatten(-1, (len(self.shares), self.basis.size))

@@ -75,7 +75,7 @@ class Lags:
         series = self.series_of(table, context)
         order = np.argsort(series, kind="stable")
         place = np.argsort(order)
-        position = np.where(series < 0, -1, place - np.searchsorted(series[order], series))
+        position = place - np.searchsorted(series[order], series)
         table = table.with_columns({SERIES: pd.Series(series), POSITION: pd.Series(position)})
         for lag in self.lags:
             values, reaches = lag.expression.evaluate(table, context).values, position >= lag.steps

@@ -1,6 +1,5 @@
 """Learning a specification from the training rows."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +41,7 @@ class Recipe:
 
 def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarray]:
     """The specification, the sample to train on, and which rows of the table that holds."""
-    plan = copy.deepcopy(recipe.plan, {id(recipe.plan.context): recipe.plan.context})
+    plan = recipe.plan.copy()
     expressions = {e.source: e for planned in plan.terms for e in planned.inputs}
     table, kept, evaluated, response_columns = complete_rows(plan, expressions, table, recipe.missing)
 

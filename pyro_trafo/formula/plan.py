@@ -1,6 +1,7 @@
 """What a formula asks for, before any row has been looked at."""
 
 import ast
+import copy
 import inspect
 import re
 from collections.abc import Collection, Mapping
@@ -49,6 +50,10 @@ class Plan:
         expressions = [expression for planned in self.terms for expression in planned.inputs]
         expressions += [lag.expression for lag in self.lags.lags] + ([self.lags.by] if self.lags.by else [])
         return data_columns(expressions)
+
+    def copy(self) -> "Plan":
+        """A plan that can learn by itself. The user's context is shared, since it may not be copyable."""
+        return copy.deepcopy(self, {id(self.context): self.context})
 
 
 def data_columns(expressions: Collection[Expression]) -> list[str]:

@@ -48,15 +48,16 @@ def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: st
     return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
 
 
+def in_smooths(spec: Specification) -> Tensor:
+    """The coefficients under a quadratic penalty, except those of `ridge()`, which are read one by one."""
+    penalised = [quadratic.where for quadratic in spec.structure.quadratics]
+    ridges = [block.where for block in spec.blocks if block.form == "dense" and isinstance(block.term, Ridge)]
+    return spec.structure.mask(penalised) & ~spec.structure.mask(ridges)
+
+
 def unreported(spec: Specification, aliased: Tensor) -> Tensor:
     """The aliased coefficients, except inside a smooth, where one held at zero loses nothing."""
-    reported = aliased.clone()
-    for quadratic in spec.structure.quadratics:
-        reported[quadratic.where] = False
-    for block in spec.blocks:
-        if block.form == "dense" and isinstance(block.term, Ridge):
-            reported[block.where] = aliased[block.where]
-    return reported
+    return aliased & ~in_smooths(spec)
 
 
 def _interacting(spec: Specification, vector: Tensor) -> tuple[list[str], np.ndarray]:

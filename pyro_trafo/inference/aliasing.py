@@ -58,12 +58,12 @@ def _dependent(
     gram = _gram(structure, [Columns(own, intercepts), *groups], count)
     gram.head[own, own] += count * penalty
 
-    is_candidate = _mask(structure, [columns.where for columns in groups]) & ~structure.held & ~_shrunk(structure)
+    is_candidate = structure.mask([columns.where for columns in groups]) & ~structure.held & ~_shrunk(structure)
     is_candidate[own] = True
     dependent = is_candidate & (gram.diagonal() <= 1e-20 * count)
     order = _precedence(structure)
     dependent[_giving_way(gram, order[(is_candidate & ~dependent)[order]])] = True
-    return dependent[own], dependent & ~_mask(structure, [own])
+    return dependent[own], dependent & ~structure.mask([own])
 
 
 def _gram(structure: Structure, groups: list[Columns], count: int) -> Arrow:
@@ -93,7 +93,7 @@ def _shrunk(structure: Structure) -> Tensor:
 def _precedence(structure: Structure) -> Tensor:
     """All places in the formula's order, but penalised terms last: a smooth gives way to a linear term in it."""
     order = torch.cat([torch.arange(where.start, where.stop) for where in structure.terms.values()])
-    is_late = _mask(structure, [quadratic.where for quadratic in structure.quadratics])
+    is_late = structure.mask([quadratic.where for quadratic in structure.quadratics])
     is_late[structure.baseline] = False
     return order[torch.argsort(is_late[order].int(), stable=True)]
 
@@ -113,10 +113,3 @@ def _giving_way(gram: Arrow, order: Tensor) -> Tensor:
     null[head[~is_lost]] = -torch.linalg.solve(schur[~is_lost][:, ~is_lost], schur[~is_lost][:, is_lost])
     null = torch.cat([null, -(gram.cross @ null) / gram.tail[:, None]]) * norms.sqrt()[:, None]
     return order[last_entries(null[order].T.contiguous())]
-
-
-def _mask(structure: Structure, places: list[slice]) -> Tensor:
-    mask = torch.zeros(structure.size, dtype=torch.bool)
-    for where in places:
-        mask[where] = True
-    return mask

@@ -61,5 +61,4 @@ def _columns(slot: NetworkSlot, design: Design) -> Tensor:
 
 
 def _positions(structure: Structure, slot: NetworkSlot) -> list[int]:
-    slots = structure.scaling if slot.part == "scaling" and structure.scaling is not None else structure.shift
-    return [slots.dense.start + column for column in slot.shared_columns]
+    return [structure.slots(slot.part).dense.start + column for column in slot.shared_columns]

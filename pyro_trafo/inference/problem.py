@@ -66,9 +66,8 @@ class Problem:
         pilot = pilot_sample(self.structure, self.sample) if self.is_fresh and self.options.epochs is None else None
         if pilot is None:
             return start
-        held = self.held | find_aliases(self.structure, pilot.design).aliased
-        for where in self.structure.nonlinear:
-            held[where] = True
+        bent = self.structure.mask(self.structure.nonlinear)
+        held = self.held | find_aliases(self.structure, pilot.design).aliased | bent
         newton = Newton(Likelihood(self.structure, pilot), self.penalty(), start)
         newton.run(held, most=15)
         if not newton.converged or newton.runaway is not None:
@@ -77,9 +76,7 @@ class Problem:
         return start.lerp(newton.vector, 0.998)
 
     def minimise(self, newton: Newton, most: int = MAX_STEPS, after_step: Callable[[], bool] | None = None) -> None:
-        bent = torch.zeros_like(self.held)
-        for where in self.structure.nonlinear:
-            bent[where] = True
+        bent = self.structure.mask(self.structure.nonlinear)
         if self.is_fresh and (bent & ~self.held).any():
             # The likelihood is concave without these; from a cold start they can end in a poor optimum.
             newton.run(self.held | bent, most=most, rough=True, after_step=after_step)

@@ -1,6 +1,5 @@
 """Cross-validation: everything that was learned from the data is learned again in each fold."""
 
-import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping
@@ -97,7 +96,7 @@ def _prepared(
     """The fold's specification and samples; there is no validation sample if no row of it can be scored."""
     try:
         if any(lag.expression.state for lag in recipe.plan.lags.lags):
-            plan = copy.deepcopy(recipe.plan, {id(recipe.plan.context): recipe.plan.context})
+            plan = recipe.plan.copy()
             plan.lags.relearn(table, fold[0], plan.context)
             recipe, table = dataclasses.replace(recipe, plan=plan), plan.lags.attach(table, plan.context)
         training, validation = (table.take(rows[kept[rows]]) for rows in fold)

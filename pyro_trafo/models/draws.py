@@ -16,6 +16,7 @@ from ..formula.table import Table
 from ..inference.estimate import Estimate
 from ..isolation import child_seed
 from ..reports.arviz_export import Groups, to_arviz
+from .queries import open_uniform
 
 _VARIABLES = {"shift": "shifting", "baseline": "interacting", "scaling": "scaling", "autoregressive": "autoregressive"}
 _CHUNK_NUMBERS = 2**21
@@ -70,7 +71,7 @@ def _row_groups(spec: Specification, parts: list[Draws], table: Table, seed: int
                 scoring.log_likelihoods(law, outcome) * (1.0 if outcome.weights is None else outcome.weights)
             )
             law = law if outcome.entry is None else law.truncated(lower=outcome.entry)
-            replicates.append(law.icdf(tensor(generator.random(law.batch_shape).clip(min=2.0**-54))))
+            replicates.append(law.icdf(open_uniform(generator, law.batch_shape)))
     shape = -1, parts[0].vectors.shape[1], len(sample)
     drawn, observed = torch.cat(replicates).reshape(shape), outcome.recorded
     if structure.basis._is_discrete and (drawn < 2**62).all() and observed.isfinite().all():

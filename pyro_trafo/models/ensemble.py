@@ -182,10 +182,9 @@ class Ensemble(Predictive):
         return self._pooled(self._stacked(design), tensor(self._weights))
 
     def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
-        if self.pool == "trafo":
-            return super()._draw(design, uniform, choice)
+        law = self._law(design)
         # The mixture is over each step's density, so a path picks its member afresh at every step.
-        return Mixture(self._spec.structure.distribution(self._stacked(design)), tensor(self._weights)).draw(uniform)
+        return law.draw(uniform) if isinstance(law, Mixture) else law.icdf(uniform)
 
     def __repr__(self) -> str:
         weights = np.array2string(self._weights, precision=3)

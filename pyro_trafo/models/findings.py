@@ -18,7 +18,6 @@ from ..inference.estimate import Estimate
 from ..inference.fitting import Result
 from ..reports.summary import Summary, coefficient_table, has_ratio, reading
 from ..terms.base import check_width
-from ..terms.shrinkage import Ridge
 
 _ADDITIVE_PARTS = ("shifting", "scaling", "autoregressive")
 
@@ -177,11 +176,7 @@ def summarise(
     facts |= {name: f"{value:.2f}" for name, value in statistics.items() if not np.isnan(value)}
 
     # A spline's coefficients mean nothing one by one; its line in the table of smooths stands for them.
-    in_smooth = torch.zeros(structure.size, dtype=torch.bool)
-    for quadratic in structure.quadratics:
-        in_smooth[quadratic.where] = True
-    for block in (b for b in spec.blocks if b.form == "dense" and isinstance(b.term, Ridge)):
-        in_smooth[block.where] = False
+    in_smooth = units.in_smooths(spec)
     tables = {}
     for which in _ADDITIVE_PARTS:
         table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))

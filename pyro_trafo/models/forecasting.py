@@ -13,7 +13,7 @@ from ..formula.lags import POSITION, SERIES, Lag
 from ..formula.plan import data_columns
 from ..formula.specification import Specification
 from ..formula.table import Table, Values, column_names, is_missing, read_table, take
-from .queries import responses_frame
+from .queries import open_uniform, responses_frame, whole_if_counts
 
 
 def read_history(spec: Specification, history: Any) -> Table:
@@ -35,7 +35,7 @@ def simulate_paths(
     response, lags = spec.response, spec.lags
     if not lags.lags:
         raise FormulaError("forecast needs atplag() or lag() in the formula. Without lags, use simulate(newdata).")
-    past = _one_series(spec, past, future)
+    past = one_series(spec, past, future)
     ahead = _future_table(spec, past, future, horizon)
     series = {lag.column: _recent_values(spec, lag, past, n_paths) for lag in lags.lags}
     generator = np.random.default_rng(seed)
@@ -48,7 +48,7 @@ def simulate_paths(
         design, complete = spec.design(rows)
         if design is None or not complete.all():
             raise DataError(f"At step {step + 1}, a term is not defined for a drawn value or a value of future.")
-        paths[step] = draw(design, tensor(generator.random(n_paths).clip(min=2.0**-54)), choice).numpy()
+        paths[step] = draw(design, open_uniform(generator, (n_paths,)), choice).numpy()
         drawn = responses_frame(paths[step][:, None], pd.RangeIndex(n_paths), None, response.levels)[0]
         if response.levels is not None:
             drawn = pd.Series(np.asarray(drawn)) if drawn.cat.categories.dtype.kind in "fiub" else drawn
@@ -58,12 +58,11 @@ def simulate_paths(
         for lag in (lag for lag in lags.lags if step + lag.steps < horizon):
             is_response = own is not None and lag.expression.source == own.source
             series[lag.column].append(drawn if is_response else lag.expression.evaluate(rows, spec.context).values)
-    if response.type == "count" and (paths < 2**62).all():
-        paths = paths.astype(np.int64)
+    paths = whole_if_counts(spec, paths)
     return responses_frame(paths, ahead.index, pd.RangeIndex(n_paths, name="path"), response.levels)
 
 
-def _one_series(spec: Specification, past: Table, future: Any) -> Table:
+def one_series(spec: Specification, past: Table, future: Any) -> Table:
     by = spec.lags.by
     if by is None or past.columns[SERIES].max() <= 0:
         return past

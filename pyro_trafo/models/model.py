@@ -51,7 +51,7 @@ from .comparison import LikelihoodRatioTest, likelihood_ratio_test
 from .modules import private_sources, untrained_estimate
 from .predictive import Predictive
 from .prior_choice import chosen_priors
-from .queries import Query, at_risk, entry_point, over_rows, responses_frame
+from .queries import Query, at_risk, entry_point, open_uniform, over_rows, responses_frame, whole_if_counts
 from .splitting import training_and_validation
 
 if TYPE_CHECKING:
@@ -335,15 +335,13 @@ class TransformationModel(Predictive):
     def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None) -> pd.DataFrame:
         """Uncensored draws of the response: rows by `n`. `entry` is as in `predict`."""
         table, n = self._rows(newdata), check_count("n", n)
-        uniform = tensor(np.random.default_rng(settled_seed(seed)).random((n, len(table))).clip(min=2.0**-54))
+        uniform = open_uniform(np.random.default_rng(settled_seed(seed)), (n, len(table)))
         start = entry_point(self._spec, entry)
 
         def draw(design: Design, rows: np.ndarray) -> torch.Tensor:
             return at_risk(self._spec, self._law(design), start).icdf(uniform[:, rows])
 
-        draws = over_rows(self._spec, table, draw, (n,), n)
-        if self._spec.response.type == "count" and (draws < 2**62).all():
-            draws = draws.astype(np.int64)
+        draws = whole_if_counts(self._spec, over_rows(self._spec, table, draw, (n,), n))
         return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), self._spec.response.levels)
 
     @suggests_keywords
@@ -354,14 +352,12 @@ class TransformationModel(Predictive):
         For a discrete or censored row, the PIT is drawn between the cdf's values at the event's ends.
         """
         check_choice("type", type, ("score", "pit"))
-        structure, generator = self._spec.structure, np.random.default_rng(child_seed(self._seed, 4))
+        structure = self._spec.structure
 
-        def residual(design: Design, outcome: Outcome, rows: np.ndarray) -> torch.Tensor:
-            if type == "score":
-                return scoring.score_residuals(structure, self._estimate.predictors(structure, design), outcome)
-            return scoring.probability_integral(self._law(design), outcome, tensor(generator.random(len(rows))))
+        def score(design: Design, outcome: Outcome, _: np.ndarray) -> torch.Tensor:
+            return scoring.score_residuals(structure, self._estimate.predictors(structure, design), outcome)
 
-        scored = self._scored(newdata, residual)
+        scored = self._pit(newdata) if type == "pit" else self._scored(newdata, score)
         return pd.Series(scored.values, scored.index, name=type)
 
     @suggests_keywords

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..design import scoring
 from ..design.mixture import Law
-from ..design.rows import Design, Outcome
+from ..design.rows import Design, Outcome, tensor
 from ..errors import DataError, check_choice, check_count, check_share, suggests_keywords, warn
 from ..formula.specification import Specification, weights_of
 from ..formula.table import Table
@@ -60,7 +60,7 @@ class Predictive:
         raise NotImplementedError
 
     def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
-        """One response for each row. `choice` is uniform too, and picks the row's member or posterior draw."""
+        """One response for each row. `choice` is uniform too, and picks the row's posterior draw."""
         return self._law(design).icdf(uniform)
 
     def _require_fit(self) -> None:
@@ -106,8 +106,13 @@ class Predictive:
                 warn(f"Values are missing in {table.show(left_out)}. These rows are left out of the result.")
         return scored
 
-    def _log_likelihoods(self, newdata: Any) -> Scored:
-        return self._scored(newdata, lambda design, outcome, _: scoring.log_likelihoods(self._law(design), outcome))
+    def _pit(self, newdata: Any) -> Scored:
+        generator = np.random.default_rng(child_seed(self._seed, 4))
+
+        def measure(design: Design, outcome: Outcome, rows: np.ndarray) -> Tensor:
+            return scoring.probability_integral(self._law(design), outcome, tensor(generator.random(len(rows))))
+
+        return self._scored(newdata, measure)
 
     @suggests_keywords
     def log_likelihood(self, newdata: Any = None, *, pointwise: bool = False) -> Any:
@@ -117,7 +122,7 @@ class Predictive:
             newdata: Rows with their responses; the training data by default.
             pointwise: Give a Series instead, with NaN for incomplete rows and those without a full history.
         """
-        scored = self._log_likelihoods(newdata)
+        scored = self._scored(newdata, lambda design, outcome, _: scoring.log_likelihoods(self._law(design), outcome))
         if not pointwise:
             return float(self._checked(scored, newdata).total())
         values = np.where(scored.weights == 0, 0.0, scored.values) * scored.weights

@@ -177,6 +177,16 @@ def at_risk(spec: Specification, law: Law, entry: Tensor | None) -> Law:
     return law
 
 
+def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
+    """Probabilities for `icdf`. Zero is left out, since its quantile may be infinite."""
+    return tensor(generator.random(shape).clip(min=2.0**-54))
+
+
+def whole_if_counts(spec: Specification, draws: np.ndarray) -> np.ndarray:
+    """Counts as integers, unless one is NaN or too large for that."""
+    return draws.astype(np.int64) if spec.response.type == "count" and (draws < 2**62).all() else draws
+
+
 def responses_frame(
     values: np.ndarray, index: pd.Index, columns: pd.Index | None, levels: list[Any] | None
 ) -> pd.DataFrame:

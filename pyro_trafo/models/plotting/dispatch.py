@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ...design import scoring
-from ...design.rows import Design, Outcome, tensor
+from ...design.rows import tensor
 from ...errors import DataError, OptionError, check_choice, check_count, check_share, few
 from ...formula import units
 from ...formula.blocks import Block
@@ -19,7 +18,6 @@ from ...formula.plan import data_columns
 from ...formula.specification import Specification
 from ...formula.table import read_table
 from ...inference.estimate import Estimate
-from ...isolation import child_seed
 from ...reports.plots import calibration, curves, fan, forest, training
 from ...reports.plots.effects import draw_effects
 from ...reports.plots.timeline import timeline
@@ -219,13 +217,7 @@ def _coefficient_terms(spec: Specification, which: str) -> pd.Series:
 
 def _calibration(source: Predictive, newdata: Any, *, bins: int = 10, level: float = 0.95) -> _Plot:
     bins, level = check_count("bins", bins, 2), check_share("level", level)
-    # The same stream as residuals("pit"), so that the two agree.
-    generator = np.random.default_rng(child_seed(source._seed, 4))
-
-    def measure(design: Design, outcome: Outcome, rows: np.ndarray) -> torch.Tensor:
-        return scoring.probability_integral(source._law(design), outcome, tensor(generator.random(len(rows))))
-
-    scored = source._checked(source._scored(newdata, measure), newdata)
+    scored = source._checked(source._pit(newdata), newdata)
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
     if (undefined := np.isnan(values)).any():
         labels = few(scored.index[scored.counted][undefined])
@@ -297,7 +289,7 @@ def _observed_series(source: Predictive, history: Any, future: Any) -> pd.Series
         past = past.with_columns(read_table(history, [], data_columns(response.value_parts.values())).columns)
     if past is None:
         return pd.Series([], dtype=float)
-    past = forecasting._one_series(spec, past, future)
+    past = forecasting.one_series(spec, past, future)
     if not spec.has_response(past):
         return pd.Series([], dtype=float)
     return pd.Series(response.recorded(response.evaluate(past, spec.context, values_only=True), past), past.index)

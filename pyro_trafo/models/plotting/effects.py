@@ -250,23 +250,18 @@ def _slot_number(spec: Specification, block: Block) -> int:
     return [slot.label for slot in spec.structure.networks].index(key_of(block))
 
 
-def _dense_slots(spec: Specification, part: str) -> slice:
-    scaling = spec.structure.scaling
-    return (scaling if part == "scaling" and scaling is not None else spec.structure.shift).dense
-
-
 def _shared_blocks(spec: Specification, block: Block) -> list[Block]:
     """The linear terms that take over what is linear in a network."""
     shared, start = (
         spec.structure.networks[_slot_number(spec, block)].shared_columns,
-        _dense_slots(spec, block.part).start,
+        spec.structure.slots(block.part).dense.start,
     )
     return [own for own in spec.blocks_in(block.part, "dense") if own.names and own.where.start - start in shared]
 
 
 def _of_network(spec: Specification, block: Block, grid: _Grid) -> Quantity:
     """A network's output less its mean over the grid, since the baseline absorbs any constant."""
-    (own,), number, slots = block.variables, _slot_number(spec, block), _dense_slots(spec, block.part)
+    (own,), number, slots = block.variables, _slot_number(spec, block), spec.structure.slots(block.part).dense
     x, columns = grid.columns[own], dict(grid.columns)
     table = Table({name: pd.Series(x) for name in spec.variables[own].expression.columns}, pd.RangeIndex(len(x)))
     dense = np.zeros((len(x), slots.stop - slots.start))
