@@ -12,22 +12,10 @@ import pyro
 import torch
 from pyro.poutine import runtime
 
-from .errors import check_count
-
 #: Torch's generator and Pyro's store and handler stack belong to the process, so threads take turns.
 _TURN = threading.RLock()
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def settled_seed(seed: int | None) -> int:
-    """The seed itself, or a fresh one for None."""
-    return int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else check_count("seed", seed, 0)
-
-
-def child_seed(seed: int, *path: int) -> int:
-    """An independent seed for one purpose."""
-    return int(np.random.SeedSequence([seed, len(path), *path]).generate_state(1)[0])
 
 
 def outside_inference_mode(function: _Function) -> _Function:

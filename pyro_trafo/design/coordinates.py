@@ -54,7 +54,7 @@ class Coordinates:
 
     def estimated(self, theta: Tensor) -> Tensor:
         if self.centre is None or self.spread is None:
-            return self.basis._unconstrain(theta)
+            return self.basis.raw_from_theta(theta)
         steps = theta[..., 1:] if isinstance(self.basis, LinearBasis) else theta.diff(dim=-1)
         return torch.cat([theta[..., :1] + (steps * self.centre).sum(-1, keepdim=True), steps * self.spread], -1)
 

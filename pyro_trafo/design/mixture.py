@@ -41,7 +41,7 @@ class Mixture:
 
     def hazard(self, value: Tensor) -> Tensor:
         log_density = self.log_prob_interval(value, value)
-        at_risk = self.log_survival(value - 1 if self.basis._is_discrete else value)
+        at_risk = self.log_survival(value - 1 if self.basis.has_discrete_domain else value)
         return (log_density - at_risk.masked_fill(log_density == -math.inf, 0.0)).exp()
 
     def transform(self, value: Tensor) -> Tensor:
@@ -54,11 +54,14 @@ class Mixture:
         """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
         each = self.components.icdf(torch.atleast_1d(p).unsqueeze(-2))
         lowest, highest = each.amin(-2), each.amax(-2)
-        lower, upper = (lowest - float(self.basis._is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300)
+        lower, upper = (
+            (lowest - float(self.basis.has_discrete_domain)).clamp(-1e300, 1e300),
+            highest.clamp(-1e300, 1e300),
+        )
         for _ in range(120):
             far_apart = (lower > 0) & (upper > 4 * lower)
             middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)
-            middle = middle.floor() if self.basis._is_discrete else middle
+            middle = middle.floor() if self.basis.has_discrete_domain else middle
             if not (is_open := (middle > lower) & (middle < upper)).any():
                 break
             reached = torch.where(
@@ -84,4 +87,4 @@ class Mixture:
         return (self.components.mean.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
 
 
-Law = TransformationDistribution | Mixture
+AnyDistribution = TransformationDistribution | Mixture

@@ -10,10 +10,11 @@ from pyro import poutine
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..errors import DataError, FormulaError, few
+from ..errors import DataError, FormulaError
 from ..isolation import isolated
+from ..messages import few
+from .layout import Layout, NetworkSlot
 from .rows import DatasetRows, Design
-from .structure import NetworkSlot, Structure
 
 Modules = Mapping[str, torch.nn.Module]
 
@@ -21,8 +22,8 @@ Modules = Mapping[str, torch.nn.Module]
 _SCORING_ROWS, _SCORING_NUMBERS = 8192, 2**17
 
 
-def output_size(structure: Structure, slot: NetworkSlot) -> int:
-    return structure.basis.size if slot.part == "interacting" else 1
+def output_size(layout: Layout, slot: NetworkSlot) -> int:
+    return layout.basis.size if slot.part == "interacting" else 1
 
 
 def parameter_like(module: torch.nn.Module) -> Tensor:
@@ -60,11 +61,11 @@ def evaluating(modules: Modules) -> Iterator[None]:
             part.training = mode
 
 
-def scored_outputs(structure: Structure, modules: Modules, design: Design) -> list[Tensor]:
+def scored_outputs(layout: Layout, modules: Modules, design: Design) -> list[Tensor]:
     """The output of each network term in evaluation mode, on the design's device."""
     outputs = []
     with evaluating(modules):
-        for slot, arguments in zip(structure.networks, design.arguments, strict=True):
+        for slot, arguments in zip(layout.networks, design.arguments, strict=True):
             module, like = modules[slot.module], parameter_like(modules[slot.module])
             numbers = sum(as_argument(argument[:1], like).numel() for argument in arguments)
             step = max(16, min(_SCORING_ROWS, _SCORING_NUMBERS // numbers))
@@ -73,34 +74,34 @@ def scored_outputs(structure: Structure, modules: Modules, design: Design) -> li
     return outputs
 
 
-def with_outputs(structure: Structure, design: Design, outputs: list[Tensor], vector: Tensor) -> Design:
+def with_outputs(layout: Layout, design: Design, outputs: list[Tensor], vector: Tensor) -> Design:
     """The design with each network's output as an offset, or as a change to the baseline."""
     if not outputs:
         return design
     shift, scaling, raw = design.shift, design.scaling, None
-    for slot, output in zip(structure.networks, outputs, strict=True):
+    for slot, output in zip(layout.networks, outputs, strict=True):
         if slot.part == "interacting":
             raw = output if raw is None else raw + output
         elif slot.part == "shifting":
             shift = shift.plus(output.squeeze(1))
         elif scaling is not None:
             scaling = scaling.plus(output.squeeze(1))
-    gain = lift = None
-    if raw is not None and structure.coordinates.is_raw:
-        baselines, constrain = structure.baselines(vector), structure.basis.constrain
+    increment_factor = baseline_offset = None
+    if raw is not None and layout.coordinates.is_raw:
+        baselines, constrain = layout.baselines(vector), layout.basis.constrain
         change = constrain(baselines + raw[:, None, :]) - constrain(baselines)
-        lift = change[:, 0] if design.mixture is None else (design.mixture[..., None] * change).sum(1)
+        baseline_offset = change[:, 0] if design.mixture is None else (design.mixture[..., None] * change).sum(1)
     elif raw is not None:
         # The first output moves the baseline, and the others multiply its increments.
-        gain = pad(raw[:, 1:].clamp(-30, 30), (1, 0)).exp()
-        lift = pad(raw[:, :1], (0, raw.shape[1] - 1))
-    return Design(shift, scaling, design.mixture, design.lags, design.lag_offset, [], gain, lift)
+        increment_factor = pad(raw[:, 1:].clamp(-30, 30), (1, 0)).exp()
+        baseline_offset = pad(raw[:, :1], (0, raw.shape[1] - 1))
+    return Design(shift, scaling, design.mixture, design.lags, design.lag_offset, [], increment_factor, baseline_offset)
 
 
-def check_outputs(structure: Structure, modules: Modules, design: Design) -> None:
+def check_outputs(layout: Layout, modules: Modules, design: Design) -> None:
     """Try each network on a few rows, so that a wrong shape is named before training starts."""
-    for slot, arguments in zip(structure.networks, design.arguments, strict=True):
-        size = output_size(structure, slot)
+    for slot, arguments in zip(layout.networks, design.arguments, strict=True):
+        size = output_size(layout, slot)
         count = min(len(design), 7 if size == 5 else 5)
         with isolated(), evaluating(modules):
             _check_output(slot, modules[slot.module], [argument[:count] for argument in arguments], (count, size))

@@ -123,8 +123,8 @@ class Design(PerRow):
     lag_offset: Tensor | None = None
     #: For each network term, its arguments; empty once the networks' outputs have been put in.
     arguments: list[list[Any]] = field(default_factory=list)
-    gain: Tensor | None = None
-    lift: Tensor | None = None
+    increment_factor: Tensor | None = None
+    baseline_offset: Tensor | None = None
     #: The separate `offset` terms, whose sum is in `shift`.
     offsets: list[Tensor] = field(default_factory=list)
 

@@ -7,56 +7,58 @@ import torch
 from torch import Tensor
 
 from ..distributions.numerics import along_first, gauss_legendre
-from .mixture import Law
+from .layout import Layout, Predictors, as_observed
+from .mixture import AnyDistribution
 from .rows import Outcome
-from .structure import Predictors, Structure, as_observed
 
 #: A count's score is summed exactly over this many values on either side of the median.
 _COUNT_WINDOW = 1024
 
 
-def log_likelihoods(law: Law, outcome: Outcome) -> Tensor:
+def log_likelihoods(distribution: AnyDistribution, outcome: Outcome) -> Tensor:
     """Each row's log-likelihood, before weights."""
     if outcome.entry is None:
-        return law.log_prob_interval(outcome.lower, outcome.upper)
-    result = law.log_prob_interval(outcome.lower.maximum(outcome.entry), outcome.upper)
-    return result - law.log_survival(outcome.entry).masked_fill(result == -math.inf, 0.0)
+        return distribution.log_prob_interval(outcome.lower, outcome.upper)
+    result = distribution.log_prob_interval(outcome.lower.maximum(outcome.entry), outcome.upper)
+    return result - distribution.log_survival(outcome.entry).masked_fill(result == -math.inf, 0.0)
 
 
 @torch.enable_grad()
-def score_residuals(structure: Structure, predictors: Predictors, outcome: Outcome) -> Tensor:
+def score_residuals(layout: Layout, predictors: Predictors, outcome: Outcome) -> Tensor:
     """The derivative of each row's log-likelihood in its shift."""
     shift = predictors.shift.detach().requires_grad_()
-    law = as_observed(structure.distribution(predictors._replace(shift=shift)), outcome)
-    return torch.autograd.grad(law.log_prob(outcome.lower).sum(), shift)[0]
+    distribution = as_observed(layout.distribution(predictors._replace(shift=shift)), outcome)
+    return torch.autograd.grad(distribution.log_prob(outcome.lower).sum(), shift)[0]
 
 
-def probability_integral(law: Law, outcome: Outcome, uniform: Tensor) -> Tensor:
+def probability_integral(distribution: AnyDistribution, outcome: Outcome, uniform: Tensor) -> Tensor:
     """The cdf at an exact value, and a uniform draw between its values at the ends of any other event."""
-    lower = torch.where((outcome.lower == outcome.upper) & law.basis._is_discrete, outcome.lower - 1, outcome.lower)
+    lower = torch.where(
+        (outcome.lower == outcome.upper) & distribution.basis.has_discrete_domain, outcome.lower - 1, outcome.lower
+    )
     at_risk = 0.0
     if outcome.entry is not None:
-        lower, at_risk = lower.maximum(outcome.entry), law.log_survival(outcome.entry)  # type: ignore[assignment]
-    low, high = (-torch.expm1(law.log_survival(end) - at_risk) for end in (lower, outcome.upper))
+        lower, at_risk = lower.maximum(outcome.entry), distribution.log_survival(outcome.entry)  # type: ignore[assignment]
+    low, high = (-torch.expm1(distribution.log_survival(end) - at_risk) for end in (lower, outcome.upper))
     return low + uniform * (high - low)
 
 
-def ranked_probability_score(law: Law, y: Tensor) -> Tensor:
+def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor:
     """The integral of `(cdf(t) - [y <= t]) ** 2`, which is a sum for a discrete response."""
 
     def squared_error(t: Tensor) -> Tensor:
-        below = law.cdf(t)
+        below = distribution.cdf(t)
         return torch.where(t >= y, 1 - below, below) ** 2
 
-    if hasattr(law.basis, "n_levels"):
-        return squared_error(along_first(list(range(law.basis.size)), y)).sum(0)
+    if hasattr(distribution.basis, "n_levels"):
+        return squared_error(along_first(list(range(distribution.basis.size)), y)).sum(0)
     tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
-    edges = law.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
+    edges = distribution.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
     median = edges[len(tails)]
-    knots = along_first(list(law.basis._knots), y).expand(-1, len(y))
+    knots = along_first(list(distribution.basis.quadrature_breaks), y).expand(-1, len(y))
     edges, total = torch.cat([edges, knots, y[None]]).clamp(-1e300, 1e300), torch.zeros_like(y)
     ranges = [edges]
-    if law.basis._is_discrete:
+    if distribution.basis.has_discrete_domain:
         start = (median - _COUNT_WINDOW).clamp(min=0)
         stop = torch.minimum(median + _COUNT_WINDOW, edges.amax(0) + 1)
         for block in range(0, int((stop - start).nan_to_num(0.0).max()), 64):

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..distributions import Basis, CountBasis, TransformationDistribution, likelihood, numerics
 from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
 from .coordinates import Coordinates
+from .layout import Layout, Predictors
 from .rows import Design, Outcome, PerRow, tensor
-from .structure import Predictors, Structure
 
 #: The basis is evaluated on so many numbers at a time, which keeps its work in the processor's cache.
 _CHUNK_NUMBERS = 2**17
@@ -31,7 +31,7 @@ class Tabulated(PerRow):
 
 
 @dataclass
-class Sample(PerRow):
+class Observations(PerRow):
     """Rows to train on."""
 
     design: Design
@@ -52,7 +52,7 @@ def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Even
     step = max(256, _CHUNK_NUMBERS // basis.size)
     for rows in (slice(start, start + step) for start in range(0, len(position), step)):
         own = likelihood.Events(*(part[rows] for part in events))
-        at_position = basis._checked(basis.evaluate(own.position), own.position)
+        at_position = basis.checked_design(basis.evaluate(own.position), own.position)
         position[rows] = coordinates.rows(at_position)
         width[rows] = coordinates.rows(_widths(basis, own, kinds, at_position), is_difference=True)
     entry = is_late = None
@@ -69,7 +69,7 @@ def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_
     if INTERVAL not in kinds:
         return slope
     rise = basis.evaluate(top) - at_position
-    if not smooth._is_discrete:
+    if not smooth.has_discrete_domain:
         # The difference cancels over a narrow interval, where the derivative's integral does not.
         narrow = (kind == INTERVAL) & (rise.abs().amax(-1) < 1e-6 * at_position.abs().amax(-1))
         start, length = position[narrow], (top - position)[narrow]
@@ -78,7 +78,7 @@ def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_
     return torch.where((kind == INTERVAL)[:, None], rise, slope)
 
 
-def log_likelihoods(structure: Structure, predictors: Predictors, table: Tabulated) -> Tensor:
+def log_likelihoods(layout: Layout, predictors: Predictors, table: Tabulated) -> Tensor:
     """Each row's log-likelihood, before weights."""
     baseline, shift, scale = predictors
 
@@ -87,42 +87,42 @@ def log_likelihoods(structure: Structure, predictors: Predictors, table: Tabulat
         return value if scale is None else scale * value
 
     z = height(table.position) + shift
-    result = likelihood.log_contribution(structure.latent, table.kind, table.kinds, z, height(table.width))
+    result = likelihood.log_contribution(layout.latent, table.kind, table.kinds, z, height(table.width))
     if table.entry is not None and table.is_late is not None:
         z = (height(table.entry) + shift).masked_fill(~table.is_late, 0.0)
-        result = result - structure.latent.log_survival(z) * table.is_late
+        result = result - layout.latent.log_survival(z) * table.is_late
     return result
 
 
-def total_log_likelihood(structure: Structure, vector: Tensor, sample: Sample) -> Tensor:
-    rows = log_likelihoods(structure, structure.predictors(vector, sample.design), sample.table)
-    return rows.sum(-1) if sample.outcome.weights is None else rows @ sample.outcome.weights
+def total_log_likelihood(layout: Layout, vector: Tensor, observations: Observations) -> Tensor:
+    rows = log_likelihoods(layout, layout.predictors(vector, observations.design), observations.table)
+    return rows.sum(-1) if observations.outcome.weights is None else rows @ observations.outcome.weights
 
 
 class TabulatedDistribution(TransformationDistribution):
     """The observed law of a sample, whose `log_prob` at the sample's own responses reads the table."""
 
-    def __init__(self, structure: Structure, predictors: Predictors, sample: Sample) -> None:
-        self._parts = structure, predictors, sample
-        self._batch_shape, self._event_shape = sample.table.kind.shape, torch.Size()
-        self.basis, self.latent, self._validate_args = structure.basis, structure.latent, False
-        self._lower, self._interval_upper = sample.outcome.entry, sample.outcome.upper
-        self._floor = structure.floor
+    def __init__(self, layout: Layout, predictors: Predictors, observations: Observations) -> None:
+        self._parts = layout, predictors, observations
+        self._batch_shape, self._event_shape = observations.table.kind.shape, torch.Size()
+        self.basis, self.latent, self._validate_args = layout.basis, layout.latent, False
+        self._lower, self._interval_upper = observations.outcome.entry, observations.outcome.upper
+        self._floor = layout.floor
 
     def __getattr__(self, name: str) -> Any:
         # The parameters are only worked out if something other than the table is asked for.
         if name not in ("_theta", "_shift", "_scale"):
             raise AttributeError(name)
-        structure, predictors, _ = self._parts
-        law = structure.distribution(predictors)
-        self._theta, self._shift, self._scale = law._theta, law._shift, law._scale
-        return getattr(law, name)
+        layout, predictors, _ = self._parts
+        distribution = layout.distribution(predictors)
+        self._theta, self._shift, self._scale = distribution._theta, distribution._shift, distribution._scale
+        return getattr(distribution, name)
 
     def log_prob(self, value: Any) -> Tensor:
-        structure, predictors, sample = self._parts
-        outcome = sample.outcome
+        layout, predictors, observations = self._parts
+        outcome = observations.outcome
         is_unchanged = self._lower is outcome.entry and self._upper is self._left is self._right is None
         if value is outcome.lower and is_unchanged:
-            rows = log_likelihoods(structure, predictors, sample.table)
+            rows = log_likelihoods(layout, predictors, observations.table)
             return rows if rows.shape == self._batch_shape else rows.expand(self._batch_shape)
         return super().log_prob(value)

@@ -1,9 +1,9 @@
 """Latent laws, bases and the transformation distribution: torch and Pyro alone."""
 
-from .basis import Basis
-from .bernstein import BernsteinBasis
-from .discrete import CountBasis, OrdinalBasis
-from .linear import LinearBasis, LogLinearBasis
+from .bases.base import Basis
+from .bases.bernstein import BernsteinBasis
+from .bases.discrete import CountBasis, OrdinalBasis
+from .bases.linear import LinearBasis, LogLinearBasis
 from .net import TransformationNet
 from .transformation import TransformationDistribution
 

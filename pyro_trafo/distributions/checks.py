@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..errors import DataError, few
+from ..errors import DataError
+from ..messages import few
 
 
 def require(valid: Tensor, values: Tensor, requirement: str) -> None:

@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid
 from .numerics import inverse_softplus, possibly, softplus
 
 if TYPE_CHECKING:
-    from .basis import Basis
+    from .bases.base import Basis
 
 
 class MappedConstraint(constraints.Constraint):
@@ -63,19 +63,19 @@ class Coefficients(MappedConstraint):
         self.basis = basis
 
     def check(self, value: Tensor) -> Tensor:
-        return self.basis._is_valid(value)
+        return self.basis.is_valid_theta(value)
 
     def constrain(self, raw: Tensor) -> Tensor:
         return self.basis.constrain(raw)
 
     def unconstrain(self, value: Tensor) -> Tensor:
-        return self.basis._unconstrain(value)
+        return self.basis.raw_from_theta(value)
 
     def log_jacobian(self, raw: Tensor) -> Tensor:
-        return self.basis._log_jacobian(raw)
+        return self.basis.constrain_log_jacobian(raw)
 
     def __repr__(self) -> str:
-        return f"Coefficients({self.basis._requirement})"
+        return f"Coefficients({self.basis.theta_requirement})"
 
 
 class Box(MappedConstraint):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import numerics
-from .basis import Basis
+from .bases.base import Basis
 from .checks import require
 from .latents import Latent
 
@@ -27,15 +27,15 @@ class Events(NamedTuple):
 
 def classify(basis: Basis, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Events:
     """Sort the events `lower < Y <= upper`, and `Y == upper` where `exact` is set."""
-    if basis._is_discrete:
+    if basis.has_discrete_domain:
         if exact is not None:
             # Where floats no longer tell y - 1 from y, the density stands in for the mass.
             is_huge = upper > 2 / torch.finfo(upper.dtype).eps
             lower = torch.where(exact & (upper == upper.floor()) & ~is_huge, upper - 1, lower)
             exact = exact & is_huge
         lower, upper = lower.floor(), upper.floor()
-    open_below, lower_too_high = basis._outside(lower)
-    upper_too_low, open_above = basis._outside(upper)
+    open_below, lower_too_high = basis.infinite_sides(lower)
+    upper_too_low, open_above = basis.infinite_sides(upper)
     kind = torch.where(open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL))
     kind = kind.masked_fill(upper <= lower, IMPOSSIBLE)
     if exact is not None:
@@ -47,7 +47,7 @@ def classify(basis: Basis, lower: Tensor, upper: Tensor, exact: Tensor | None = 
 
 def harmless_point(basis: Basis) -> float:
     """A response at which the basis is finite, to stand in where it is not."""
-    return 0.0 if basis._is_discrete else 1.0
+    return 0.0 if basis.has_discrete_domain else 1.0
 
 
 def kinds_in(kind: Tensor) -> tuple[int, ...]:
@@ -122,20 +122,20 @@ def _log_mass(
     kind, position, top = classify(basis, lower, upper, exact)
     kinds = kinds_in(kind)
     if EXACT in kinds:
-        low, width = basis._value_and_slope(theta, position)
+        low, width = basis.curve_value_and_slope(theta, position)
     else:
-        low = width = basis._value(theta, position)
+        low = width = basis.curve_value(theta, position)
     z = z_top = torch.addcmul(shift, scale, low)
     if INTERVAL in kinds:
-        high = basis._value(theta, top)
-        width = torch.where(kind == INTERVAL, basis._rise(theta, position, top, low, high), width)
+        high = basis.curve_value(theta, top)
+        width = torch.where(kind == INTERVAL, basis.curve_rise(theta, position, top, low, high), width)
         z_top = torch.addcmul(shift, scale, high)
     if retry and numerics.possibly(z.isinf() | z_top.isinf()):
         # An end so far out that h overflows is as good as infinite.
         lower = torch.where(z.isinf() & (lower == position), z.detach(), lower)
         upper = torch.where(z_top.isinf() & (upper == top), z_top.detach(), upper)
         return _log_mass(latent, curve, lower, upper, exact, retry=False)
-    if validate and type(basis)._is_valid is Basis._is_valid:
+    if validate and type(basis).is_valid_theta is Basis.is_valid_theta:
         falls = (kind <= INTERVAL) & (width < 0)
         require(~falls, position, f"with this theta, {basis!r} must increase at every value")
     return log_contribution(latent, kind, kinds, z, scale * width, z_top)

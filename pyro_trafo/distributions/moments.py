@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .discrete import CountBasis, OrdinalBasis
-from .linear import LinearBasis
+from .bases.discrete import CountBasis, OrdinalBasis
+from .bases.linear import LinearBasis
 from .numerics import along_first, log1mexp, possibly
 from .quadrature import in_blocks, integrate
 
@@ -35,7 +35,7 @@ def mean_and_variance(law: "TransformationDistribution") -> tuple[Tensor, Tensor
         first, second = _of_counts(law, basis, centre)
     else:
         _, first, second = _integrated(law, centre)
-        lowest = max(law._floor or 0.0, _TINY) if basis._is_positive else law._floor
+        lowest = max(law._floor or 0.0, _TINY) if basis.has_positive_domain else law._floor
         if lowest is not None:
             atom = law.cdf(lowest)
             first, second = first + atom * (lowest - centre), second + atom * (lowest - centre) ** 2
@@ -93,7 +93,7 @@ def _of_counts(law: "TransformationDistribution", basis: CountBasis, centre: Ten
 
 def _integrated(law: "TransformationDistribution", centre: Tensor, log_offset: float | None = None) -> Tensor:
     """The integrals of `(y - centre) ** k` times the density, for k = 0, 1, 2 along the first dimension."""
-    if law.basis._is_positive:
+    if law.basis.has_positive_domain:
         log_offset = 0.0
 
     def powers(y: Tensor, log_weight: Tensor | float) -> Tensor:
@@ -133,7 +133,7 @@ def _panel_edges(law: "TransformationDistribution", like: Tensor) -> Tensor:
     sides = torch.cat([small, half, large]), torch.cat([large, half, small])
     quantiles = in_blocks(lambda *sides: law._quantile(*sides).expand(-1, *like.shape), like.numel(), *sides)
     quantiles = quantiles.sort(0).values
-    if not law.basis._knots:
+    if not law.basis.quadrature_breaks:
         return quantiles
-    knots = along_first(list(law.basis._knots), like).clamp(quantiles[2], quantiles[-3])
+    knots = along_first(list(law.basis.quadrature_breaks), like).clamp(quantiles[2], quantiles[-3])
     return torch.cat([quantiles, knots]).sort(0).values

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import DataError, TrafoWarning, warn
-from .basis import Basis, check_basis
+from .bases.base import Basis, check_basis
 from .torch_latent import as_latent
 from .transformation import TransformationDistribution
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..errors import OptionError, check_choice
+from ..arguments import check_choice
+from ..errors import OptionError
 from . import numerics
 from .latents import NAMED_LATENTS, Latent
 from .numerics import along_first, possibly

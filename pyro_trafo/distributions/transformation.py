@@ -11,10 +11,10 @@ from torch.distributions import Distribution, constraints
 
 from ..errors import DataError, OptionError
 from . import likelihood, moments, numerics
-from .basis import Basis, as_float, check_basis
+from .bases.base import Basis, as_float, check_basis
+from .bases.discrete import OrdinalBasis
 from .checks import as_mask, as_tensor, broadcast, require
 from .constraints import Box
-from .discrete import OrdinalBasis
 from .latents import Latent
 from .likelihood import IMPOSSIBLE
 from .numerics import LOG_HALF
@@ -69,7 +69,7 @@ class TransformationDistribution(TorchDistribution):
         super().__init__(shape, validate_args=False)
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
         if self._validate_args:
-            require(basis._is_valid(theta), theta, f"theta must be {basis._requirement}")
+            require(basis.is_valid_theta(theta), theta, f"theta must be {basis.theta_requirement}")
             require(self._shift.isfinite(), self._shift, "shift must be finite")
             require((self._scale > 0) & (self._scale < math.inf), self._scale, "scale must be positive")
 
@@ -91,7 +91,7 @@ class TransformationDistribution(TorchDistribution):
 
     @property
     def has_rsample(self) -> bool:
-        return self.__dict__.get("has_rsample", not self.basis._is_discrete)
+        return self.__dict__.get("has_rsample", not self.basis.has_discrete_domain)
 
     @has_rsample.setter
     def has_rsample(self, value: bool) -> None:
@@ -105,7 +105,7 @@ class TransformationDistribution(TorchDistribution):
     def support(self) -> constraints.Constraint:
         if not self._is_truncated:
             return self.basis.domain
-        return (constraints.integer_interval if self.basis._is_discrete else Box)(*self._range())
+        return (constraints.integer_interval if self.basis.has_discrete_domain else Box)(*self._range())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "TransformationDistribution":
         batch_shape = torch.Size(batch_shape)
@@ -163,11 +163,11 @@ class TransformationDistribution(TorchDistribution):
     def transform(self, value: Values) -> Tensor:
         """h(y), which is infinite where the response cannot reach."""
         value = self._as_argument(value)
-        below, above = self.basis._outside(value)
+        below, above = self.basis.infinite_sides(value)
         if self._floor is not None:
             below = below | (value < self._floor)
         inside = value.masked_fill(below | above, likelihood.harmless_point(self.basis))
-        z = self._to_latent(self.basis._value(self._theta, inside))
+        z = self._to_latent(self.basis.curve_value(self._theta, inside))
         infinite = 0 * z.detach() + torch.where(below, -math.inf, math.inf).to(z.dtype)
         return self._full(torch.where(below | above, infinite, z))
 
@@ -214,13 +214,13 @@ class TransformationDistribution(TorchDistribution):
     def hazard(self, value: Values) -> Tensor:
         """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
         value = self._as_argument(value)
-        if self.basis._is_discrete:
+        if self.basis.has_discrete_domain:
             log_mass = self.log_prob_interval(value, value)
             return (log_mass - self.log_survival(value - 1).masked_fill(log_mass == -math.inf, 0.0)).exp()
         lowest, highest = self._range()
-        outside = torch.logical_or(*self.basis._outside(value)) | (value < lowest) | (value > highest)
+        outside = torch.logical_or(*self.basis.infinite_sides(value)) | (value < lowest) | (value > highest)
         value = value.masked_fill(outside, 1.0)
-        height, slope = self.basis._value_and_slope(self._theta, value)
+        height, slope = self.basis.curve_value_and_slope(self._theta, value)
         log_hazard = self.latent.log_hazard(self._to_latent(height)) + numerics.log(self._scale * slope)
         if self._upper is not None:
             # Only what lies below the upper bound is still at risk.
@@ -241,7 +241,7 @@ class TransformationDistribution(TorchDistribution):
             y = (self.cdf(levels) < inner).sum(0).to(p.dtype).masked_fill(~((p >= 0) & (p <= 1)), math.nan)
         else:
             y = self._quantile(inner.log(), torch.log1p(-inner))
-            if self.basis._is_discrete:
+            if self.basis.has_discrete_domain:
                 before, at = (self._log_side(count, below=True).exp() for count in (y - 1, y))
                 y = y - (before >= inner).to(y.dtype) + (at < inner).to(y.dtype)
         if numerics.possibly(at_end):
@@ -251,7 +251,7 @@ class TransformationDistribution(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draws with implicit reparameterisation gradients; for continuous bases."""
-        if self.basis._is_discrete:
+        if self.basis.has_discrete_domain:
             raise NotImplementedError(f"{self.basis!r} is discrete, so it has sample but no rsample.")
         return self._draw(sample_shape)
 
@@ -319,7 +319,7 @@ class TransformationDistribution(TorchDistribution):
             return self._full(self._log_mass(lower, upper, exact))
         low, high = self._bounds()
         if exact is not None:
-            exact = exact & (upper <= high) & (upper > low if self.basis._is_discrete else upper >= low)
+            exact = exact & (upper <= high) & (upper > low if self.basis.has_discrete_domain else upper >= low)
         lower, upper = torch.where(lower < low, low, lower), torch.where(upper > high, high, upper)
         log_mass, log_kept = self._log_mass(lower, upper, exact), self._log_mass(low, high)
         result = log_mass - log_kept.masked_fill(log_mass == -math.inf, 0.0)
@@ -333,7 +333,7 @@ class TransformationDistribution(TorchDistribution):
         if numerics.possibly(log_kept == -math.inf):
             at_low, at_high = self._collapsed()
             covers = (at_low & (lower == low)) | (at_high & (upper == high))
-            is_filled = upper.floor() > lower.floor() if self.basis._is_discrete else upper > lower
+            is_filled = upper.floor() > lower.floor() if self.basis.has_discrete_domain else upper > lower
             result = result.masked_fill(covers & is_filled, 0.0)
         return self._full(result)
 
@@ -358,10 +358,10 @@ class TransformationDistribution(TorchDistribution):
     def _range(self) -> tuple[Tensor, Tensor]:
         """The lowest and the highest response."""
         lower, upper = self._bounds()
-        if self.basis._is_discrete:
+        if self.basis.has_discrete_domain:
             top = self.basis.size if isinstance(self.basis, OrdinalBasis) else math.inf
             return (lower.floor() + 1).clamp(min=0), upper.floor().clamp(max=top)
-        floor = 0.0 if self.basis._is_positive else self._floor
+        floor = 0.0 if self.basis.has_positive_domain else self._floor
         return lower if floor is None else lower.clamp(min=floor), upper
 
     def _with(self, changes: dict[str, Tensor]) -> "TransformationDistribution":

@@ -39,7 +39,7 @@ class Block:
         if isinstance(self.term, Network | Offset):
             self.form = "network" if isinstance(self.term, Network) else "offset"
             return None
-        for described in self.term._inputs:
+        for described in self.term.described_inputs:
             if not described.is_factor and not described.columns:
                 raise FormulaError(f"{described.name!r} holds arrays or a dataset, so only a network can take it.")
         design = design_of(self.term, columns)
@@ -49,7 +49,7 @@ class Block:
             warn(f"{self.label} is constant: it has one level, so there is no coefficient to estimate.")
         if self.part == "interacting":
             self.form = "mixture"
-            if size and self.term._mixture(*(column[:1] for column in columns)) is None:
+            if size and self.term.mixture_weights(*(column[:1] for column in columns)) is None:
                 dense = design.dense() if isinstance(design, Codes) else design
                 self.box = dense.min(0), dense.max(0)
             return self.matrix(columns)
@@ -81,7 +81,7 @@ class Block:
             return np.empty((len(columns[0]), 0))
         if self.box is not None:
             return two_sided(dense_design_of(self.term, columns), *self.box)
-        weights = self.term._mixture(*columns)
+        weights = self.term.mixture_weights(*columns)
         assert weights is not None
         return weights
 

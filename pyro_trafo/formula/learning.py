@@ -7,29 +7,29 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.table import Table
 from ..design.coordinates import Coordinates
-from ..design.tabulated import Sample, tabulate
+from ..design.tabulated import Observations, tabulate
 from ..distributions.latents import Latent
 from ..errors import warn
 from ..terms.base import Column, check_width
 from . import presets
-from .basis_choice import BasisOptions, opened_below
+from .baseline.options import BasisOptions, opened_below
 from .blocks import Block
 from .effect_map import interacting_effects
-from .expression import Evaluated, Expression
-from .layout import FAC_ADVICE, lay_out
-from .plan import Plan, settle_contrasts
-from .specification import Autoregression, Specification, checked_events, inputs_of, weights_of
-from .table import Table
+from .formula import Formula, settle_contrasts
+from .model_spec import Autoregression, ModelSpec, checked_events, inputs_of, weights_of
+from .placement import FAC_ADVICE, lay_out
+from .syntax.expression import Evaluated, Expression
 from .training_rows import complete_rows
 from .variable import Variable, is_factor
 
 
 @dataclass
-class Recipe:
+class ModelOptions:
     """Everything that the user asked for: what it takes to learn a specification from any rows."""
 
-    plan: Plan
+    formula: Formula
     basis: BasisOptions
     latent: Latent
     weights: str | None
@@ -39,28 +39,28 @@ class Recipe:
     missing: str
 
 
-def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarray]:
+def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations, np.ndarray]:
     """The specification, the sample to train on, and which rows of the table that holds."""
-    plan = recipe.plan.copy()
-    expressions = {e.source: e for planned in plan.terms for e in planned.inputs}
-    table, kept, evaluated, response_columns = complete_rows(plan, expressions, table, recipe.missing)
+    formula = options.formula.copy()
+    expressions = {e.source: e for written in formula.terms for e in written.inputs}
+    table, kept, evaluated, response_columns = complete_rows(formula, expressions, table, options.missing)
 
-    response = plan.response
-    lag_columns = list(plan.autoregression[1].values()) if plan.autoregression else []
-    response.learn(response_columns, [table.columns[c] for c in lag_columns], recipe.basis.response_type)
+    response = formula.response
+    lag_columns = list(formula.autoregression[1].values()) if formula.autoregression else []
+    response.learn(response_columns, [table.columns[c] for c in lag_columns], options.basis.response_type)
     outcome = response.outcome(response_columns, table, weights_of(table))
     response.check_training(outcome)
-    basis = recipe.basis.choose(response, outcome)
-    floor = recipe.basis.floor(response, outcome, basis)
+    basis = options.basis.choose(response, outcome)
+    floor = options.basis.floor(response, outcome, basis)
     outcome = opened_below(outcome, floor)
     events = checked_events(basis, response, outcome, table)
     coordinates = Coordinates.learn(basis, _spread_out(events.position))
 
     # Centring is only a change of coordinates where the baseline is free to absorb it.
-    is_free = not (coordinates.is_raw or "baseline" in recipe.start or "baseline" in recipe.fixed)
-    has_scaling = any(planned.part == "scaling" for planned in plan.terms)
+    is_free = not (coordinates.is_raw or "baseline" in options.start or "baseline" in options.fixed)
+    has_scaling = any(written.part == "scaling" for written in formula.terms)
     is_centred = {"interacting": False, "shifting": is_free and not has_scaling, "scaling": is_free and not lag_columns}
-    variables, blocks, values = _variables_and_blocks(plan, expressions, evaluated)
+    variables, blocks, values = _variables_and_blocks(formula, expressions, evaluated)
     columns = [inputs_of(block, variables, values, table) for block in blocks]
     _learn_terms(blocks, columns, basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
@@ -68,34 +68,34 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
         _warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
 
     mixtures = [(b, own, m) for b, own, m in zip(blocks, columns, matrices, strict=True) if b.form == "mixture"]
-    structure = lay_out(
+    layout = lay_out(
         blocks,
         variables,
         [matrix.shape[1] for _, _, matrix in mixtures],  # type: ignore[union-attr]
         coordinates,
-        recipe.latent,
-        (plan.autoregression[0], len(lag_columns)) if plan.autoregression else None,
-        recipe.baseline_penalty,
+        options.latent,
+        (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
+        options.baseline_penalty,
         floor,
     )
     autoregression = None
-    if plan.autoregression is not None:
+    if formula.autoregression is not None:
         centre = torch.zeros(basis.size, dtype=torch.float64)
         centre[0] = float(is_centred["shifting"])
         occupied = None if response.levels is None else (int(outcome.lower.min()), int(outcome.lower.max()))
-        autoregression = Autoregression(*plan.autoregression, centre, occupied)
+        autoregression = Autoregression(*formula.autoregression, centre, occupied)
     recorded = outcome.recorded[outcome.recorded.isfinite()]
-    spec = Specification(
-        formula=plan.formula,
+    spec = ModelSpec(
+        formula=formula.text,
         response=response,
         variables=variables,
         blocks=blocks,
-        lags=plan.lags,
+        lags=formula.lags,
         autoregression=autoregression,
-        weights=recipe.weights,
-        covariate_columns=plan.covariate_columns,
-        context=plan.context,
-        structure=structure,
+        weights=options.weights,
+        covariate_columns=formula.covariate_columns,
+        context=formula.context,
+        layout=layout,
         effect_names=[],
         effect_map=np.ones((1, 1)),
         span=(float(recorded.min()), float(recorded.max())),
@@ -104,11 +104,11 @@ def learn(recipe: Recipe, table: Table) -> tuple[Specification, Sample, np.ndarr
     design = spec.assemble(table, columns, matrices)
     if design.mixture is not None:
         spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
-    presets.apply_presets(spec, recipe.start, recipe.fixed)
-    presets.keep_tails_rising(structure, outcome, events)
+    presets.apply_presets(spec, options.start, options.fixed)
+    presets.keep_tails_rising(layout, outcome, events)
     if response.levels is not None:
-        presets.hold_empty_levels(structure, response.occupied_levels(outcome))
-    return spec, Sample(design, outcome, tabulate(coordinates, outcome, events)), kept
+        presets.hold_empty_levels(layout, response.occupied_levels(outcome))
+    return spec, Observations(design, outcome, tabulate(coordinates, outcome, events)), kept
 
 
 def _spread_out(values: torch.Tensor) -> torch.Tensor:
@@ -118,20 +118,20 @@ def _spread_out(values: torch.Tensor) -> torch.Tensor:
 
 
 def _variables_and_blocks(
-    plan: Plan, expressions: dict[str, Expression], evaluated: dict[str, Evaluated]
+    formula: Formula, expressions: dict[str, Expression], evaluated: dict[str, Evaluated]
 ) -> tuple[list[Variable], list[Block], list[Evaluated]]:
     factors = {source: is_factor(one) for source, one in evaluated.items()}
     for part in ("interacting", "shifting", "scaling"):
-        settle_contrasts([planned for planned in plan.terms if planned.part == part], factors)
+        settle_contrasts([written for written in formula.terms if written.part == part], factors)
     places: dict[tuple[str, bool], int] = {}
     blocks = []
-    for planned in plan.terms:
-        forced = planned.term._factor_positions([factors[e.source] for e in planned.inputs])
-        keys = [(expression.source, j in forced) for j, expression in enumerate(planned.inputs)]
-        blocks.append(Block(planned.part, planned.term, [places.setdefault(key, len(places)) for key in keys]))
+    for written in formula.terms:
+        forced = written.term.factor_positions([factors[e.source] for e in written.inputs])
+        keys = [(expression.source, j in forced) for j, expression in enumerate(written.inputs)]
+        blocks.append(Block(written.part, written.term, [places.setdefault(key, len(places)) for key in keys]))
     variables = [Variable.learn(expressions[source], evaluated[source], forced) for source, forced in places]
     for block in blocks:
-        block.term._inputs = [variables[j].described for j in block.variables]
+        block.term.described_inputs = [variables[j].described for j in block.variables]
     return variables, blocks, [evaluated[source] for source, _ in places]
 
 
@@ -140,7 +140,7 @@ def _learn_terms(blocks: list[Block], columns: list[list[Column]], basis_size: i
     width = 0
     for block, own in zip(blocks, columns, strict=True):
         block.term.learn(*own)
-        size = block.term._dense_size() or 0
+        size = block.term.dense_size() or 0
         size *= basis_size if block.part == "interacting" else 1
         check_width(block.label, size, FAC_ADVICE)
         check_width("The model", width := width + size, FAC_ADVICE)

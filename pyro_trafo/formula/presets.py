@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..design.layout import Layout
 from ..design.rows import Outcome, tensor
-from ..design.structure import Structure
 from ..distributions import BernsteinBasis, CountBasis
 from ..distributions.likelihood import CERTAIN, Events
-from ..errors import OptionError, closest
-from .layout import key_of
-from .specification import Specification
+from ..errors import OptionError
+from ..messages import closest
+from .model_spec import ModelSpec
+from .placement import key_of
 
 #: The latent width of an ordinal level that has no rows.
 _EMPTY_WIDTH = 1e-9
 
 
-def coefficient_places(spec: Specification, parts: tuple[str, ...]) -> dict[str, tuple[slice, np.ndarray]]:
+def coefficient_places(spec: ModelSpec, parts: tuple[str, ...]) -> dict[str, tuple[slice, np.ndarray]]:
     """For each term and coefficient: its place, and the factor from the data's units to the working ones."""
     places = {}
     for block in spec.blocks:
@@ -32,21 +33,21 @@ def coefficient_places(spec: Specification, parts: tuple[str, ...]) -> dict[str,
                 for name in block.names:
                     places.setdefault(name, places[key_of(block, name)])
     if spec.autoregression is not None and "autoregressive" in parts:
-        where = spec.structure.autoregressive
+        where = spec.layout.autoregressive
         for start, steps in enumerate(spec.autoregression.columns, where.start):
             places[f"atplag({steps})"] = slice(start, start + 1), np.ones(1)
         places[spec.autoregression.label] = where, np.ones(where.stop - where.start)
     return places
 
 
-def apply_presets(spec: Specification, start: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
+def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
     if not (start or fixed):
         return
-    structure, places = spec.structure, coefficient_places(spec, ("shifting", "scaling", "autoregressive"))
+    layout, places = spec.layout, coefficient_places(spec, ("shifting", "scaling", "autoregressive"))
     for option, presets in (("start", start), ("fixed", fixed)):
         for name, value in presets.items():
-            if name == "baseline" and (name not in places or np.size(value) == structure.basis.size):
-                where, working = structure.baseline, _baselines(structure, _numbers(option, name, value))
+            if name == "baseline" and (name not in places or np.size(value) == layout.basis.size):
+                where, working = layout.baseline, _baselines(layout, _numbers(option, name, value))
             elif name in places:
                 where, factor = places[name]
                 values = _numbers(option, name, value).ravel()
@@ -58,8 +59,8 @@ def apply_presets(spec: Specification, start: Mapping[str, Any], fixed: Mapping[
                     f"{option} names {name!r}, which is no shifting, scaling or autoregressive coefficient. "
                     f"{closest(name, ['baseline', *places])}"
                 )
-            structure.start[where] = working
-            structure.held[where] |= option == "fixed"
+            layout.start[where] = working
+            layout.held[where] |= option == "fixed"
 
 
 def _numbers(option: str, name: str, value: Any) -> np.ndarray:
@@ -72,42 +73,42 @@ def _numbers(option: str, name: str, value: Any) -> np.ndarray:
     return values
 
 
-def _baselines(structure: Structure, values: np.ndarray) -> torch.Tensor:
+def _baselines(layout: Layout, values: np.ndarray) -> torch.Tensor:
     """One theta, as the same baseline for all rows."""
-    basis, theta = structure.basis, tensor(values).ravel()
-    if len(theta) != basis.size or not basis._is_valid(theta):
-        raise OptionError(f"The baseline of {basis!r} is {basis.size} values, {basis._requirement}, not {values}.")
-    if structure.coordinates.is_raw:
-        return torch.cat([structure.coordinates.estimated(theta * max(share, 1e-3)) for share in structure.shares])
-    return (structure.shares[:, None] * structure.coordinates.estimated(theta)).ravel()
+    basis, theta = layout.basis, tensor(values).ravel()
+    if len(theta) != basis.size or not basis.is_valid_theta(theta):
+        raise OptionError(f"The baseline of {basis!r} is {basis.size} values, {basis.theta_requirement}, not {values}.")
+    if layout.coordinates.is_raw:
+        return torch.cat([layout.coordinates.estimated(theta * max(share, 1e-3)) for share in layout.shares])
+    return (layout.shares[:, None] * layout.coordinates.estimated(theta)).ravel()
 
 
-def hold_empty_levels(structure: Structure, occupied: np.ndarray) -> None:
+def hold_empty_levels(layout: Layout, occupied: np.ndarray) -> None:
     """Give empty levels no probability, which leaves the fit that the other levels have by themselves."""
-    if occupied.all() or structure.held[structure.baseline].any():
+    if occupied.all() or layout.held[layout.baseline].any():
         return
     tiny = torch.tensor(-25.0, dtype=torch.float64)
-    whole_line = float(structure.latent.upper_quantile(tiny) - structure.latent.lower_quantile(tiny))
+    whole_line = float(layout.latent.upper_quantile(tiny) - layout.latent.lower_quantile(tiny))
     widths = np.where(occupied, np.nan, _EMPTY_WIDTH)
     # An outermost level ends at infinity; with empty ones beyond it, far enough away has to do.
     widths[np.flatnonzero(occupied)[[0, -1]]] = min(whole_line, 1e6)
-    inner = tensor(widths[1:-1]).expand(len(structure.shares), -1) * structure.shares[:, None]
-    start, held = structure.baselines(structure.start)[:, 1:], structure.baselines(structure.held)[:, 1:]
+    inner = tensor(widths[1:-1]).expand(len(layout.shares), -1) * layout.shares[:, None]
+    start, held = layout.baselines(layout.start)[:, 1:], layout.baselines(layout.held)[:, 1:]
     start.copy_(torch.where(inner.isnan(), start, inner))
     held |= ~inner.isnan()
 
 
-def keep_tails_rising(structure: Structure, outcome: Outcome, events: Events) -> None:
+def keep_tails_rising(layout: Layout, outcome: Outcome, events: Events) -> None:
     """Bound the end increments above zero where rows lie beyond the support, on the tangents."""
-    basis = structure.basis
+    basis = layout.basis
     if type(basis) not in (BernsteinBasis, CountBasis):
         return
     used = events.kind != CERTAIN
     points = [events.position[used], events.top[used]]
     if outcome.entry is not None:
-        points.append(outcome.entry[~basis._outside(outcome.entry)[0]])
+        points.append(outcome.entry[~basis.infinite_sides(outcome.entry)[0]])
     reached, (lowest, highest) = torch.cat(points), basis.support  # type: ignore[attr-defined]
-    bounds = structure.baselines(structure.lower)
+    bounds = layout.baselines(layout.lower)
     for increment, is_beyond in ((1, reached.min() < lowest), (-1, reached.max() > highest)):
         if is_beyond:
-            bounds[structure.shares > 0, increment] = 1e-6
+            bounds[layout.shares > 0, increment] = 1e-6

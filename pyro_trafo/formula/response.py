@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import check_choice
+from ..data.table import Table, as_series, is_missing
+from ..data.text_columns import refuse_disguised_numbers, warn_of_similar_levels
 from ..design.rows import Outcome, tensor
-from ..errors import DataError, FormulaError, check_choice, closest, few, warn
-from .diagnosis import refuse_disguised_numbers, warn_of_similar_levels
-from .expression import Binder, Expression
-from .parse import called_name, label_of
-from .table import Table, as_series, is_missing
+from ..errors import DataError, FormulaError, warn
+from ..messages import closest, few
+from .syntax.expression import Binder, Expression
+from .syntax.parse import called_name, label_of
 from .variable import as_numbers, level_codes, observed_levels, refuse_new_levels
 
 RESPONSE_TYPES = ("continuous", "count", "ordinal")

@@ -5,22 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.table import Table, is_missing, plain, read_table
 from ..errors import DataError, warn
 from ..terms.network import Network
-from .expression import Evaluated, Expression
-from .lags import OWN
-from .plan import Plan, data_columns
+from .formula import Formula, data_columns
+from .model_spec import WEIGHTS, weights_of
 from .response import Columns
-from .specification import WEIGHTS, weights_of
-from .table import Table, is_missing, plain, read_table
+from .syntax.expression import Evaluated, Expression
+from .syntax.lags import OWN
 from .variable import warn_unless_rowwise
 
 
-def training_table(plan: Plan, data: Any, weights: Any) -> Table:
+def training_table(formula: Formula, data: Any, weights: Any) -> Table:
     """`weights` is a column's name, the values themselves, or None."""
     named = [weights] if isinstance(weights, str) else []
-    required = [*data_columns(plan.response.parts.values()), *plan.covariate_columns]
-    networks = [one for one in plan.terms if isinstance(one.term, Network)]
+    required = [*data_columns(formula.response.parts.values()), *formula.covariate_columns]
+    networks = [one for one in formula.terms if isinstance(one.term, Network)]
     readers = {column: one.term.label for one in networks for column in data_columns(one.inputs)}
     table = read_table(data, [*required, *named], readers=readers)
     if not len(table):
@@ -32,29 +32,29 @@ def training_table(plan: Plan, data: Any, weights: Any) -> Table:
         if len(column) != len(table):
             raise DataError(f"There are {len(column):,} weights for {len(table):,} rows.")
         table = table.with_columns({WEIGHTS: column})
-    table = plan.lags.attach(table, plan.context)
-    plan.lags.require_history(table)
+    table = formula.lags.attach(table, formula.context)
+    formula.lags.require_history(table)
     return table
 
 
 def complete_rows(
-    plan: Plan, expressions: dict[str, Expression], table: Table, missing: str
+    formula: Formula, expressions: dict[str, Expression], table: Table, missing: str
 ) -> tuple[Table, np.ndarray, dict[str, Evaluated], Columns]:
     """Leave out incomplete rows, and evaluate the formula on the others as if they were all there is."""
 
     def evaluate(rows: Table) -> tuple[dict[str, Evaluated], Columns]:
-        for expression in [*expressions.values(), *plan.response.parts.values()]:
-            if not any(lag.expression is expression for lag in plan.lags.lags):
+        for expression in [*expressions.values(), *formula.response.parts.values()]:
+            if not any(lag.expression is expression for lag in formula.lags.lags):
                 expression.state = {}
-        values = {source: expression.evaluate(rows, plan.context) for source, expression in expressions.items()}
-        return values, plan.response.evaluate(rows, plan.context)
+        values = {source: expression.evaluate(rows, formula.context) for source, expression in expressions.items()}
+        return values, formula.response.evaluate(rows, formula.context)
 
     evaluated, response_columns = evaluate(table)
-    absent = plan.response.missing(response_columns)
+    absent = formula.response.missing(response_columns)
     absent |= {expressions[source].label: is_missing(one.values) for source, one in evaluated.items()}
-    own = [*(plan.autoregression[1].values() if plan.autoregression else ()), WEIGHTS]
+    own = [*(formula.autoregression[1].values() if formula.autoregression else ()), WEIGHTS]
     absent |= {name.removeprefix(OWN): is_missing(table.columns[name]) for name in own if name in table.columns}
-    usable = plan.lags.has_history(table)
+    usable = formula.lags.has_history(table)
     if (weights := weights_of(table)) is not None:
         usable = usable & (weights != 0)
     dropped = usable & np.any(list(absent.values()), axis=0)
@@ -72,7 +72,7 @@ def complete_rows(
         table = Table({name: plain(values, name) for name, values in table.columns.items()}, table.index)
         evaluated, response_columns = evaluate(table)
     for source, expression in expressions.items():
-        warn_unless_rowwise(expression, evaluated[source], table, plan.context)
-    for role, expression in plan.response.value_parts.items():
-        warn_unless_rowwise(expression, Evaluated(response_columns[role]), table, plan.context)
+        warn_unless_rowwise(expression, evaluated[source], table, formula.context)
+    for role, expression in formula.response.value_parts.items():
+        warn_unless_rowwise(expression, Evaluated(response_columns[role]), table, formula.context)
     return table, kept, evaluated, response_columns

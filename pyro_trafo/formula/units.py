@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
+from ..design.layout import Predictors
 from ..design.rows import Design, tensor
-from ..design.structure import Predictors
-from ..errors import check_choice
 from ..terms.shrinkage import Ridge
 from .blocks import Block
-from .specification import Specification
+from .model_spec import ModelSpec
 
 KINDS = ("shifting", "interacting", "scaling", "autoregressive")
 
@@ -24,9 +24,9 @@ class Places(NamedTuple):
     spread: Tensor
 
 
-def places(spec: Specification, which: str) -> Places:
+def places(spec: ModelSpec, which: str) -> Places:
     if which == "autoregressive":
-        where = spec.structure.autoregressive
+        where = spec.layout.autoregressive
         names = [f"atplag({steps})" for steps in (spec.autoregression.columns if spec.autoregression else ())]
         return Places(names, torch.arange(where.start, where.stop), torch.ones(len(names), dtype=torch.float64))
     blocks = spec.blocks_in(which, "dense", "indexed")
@@ -39,7 +39,7 @@ def places(spec: Specification, which: str) -> Places:
     return Places(names, index, tensor(np.concatenate([np.empty(0), *(block.spread for block in blocks)])))
 
 
-def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: str) -> tuple[list[str], np.ndarray]:
+def coefficients(spec: ModelSpec, vector: Tensor, aliased: Tensor, which: str) -> tuple[list[str], np.ndarray]:
     """Names, and values `(..., k)` for vectors `(..., p)`. The coefficient of a collinear column is NaN."""
     check_choice("which", which, KINDS)
     if which == "interacting":
@@ -48,35 +48,33 @@ def coefficients(spec: Specification, vector: Tensor, aliased: Tensor, which: st
     return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
 
 
-def in_smooths(spec: Specification) -> Tensor:
+def in_smooths(spec: ModelSpec) -> Tensor:
     """The coefficients under a quadratic penalty, except those of `ridge()`, which are read one by one."""
-    penalised = [quadratic.where for quadratic in spec.structure.quadratics]
+    penalised = [quadratic.where for quadratic in spec.layout.quadratics]
     ridges = [block.where for block in spec.blocks if block.form == "dense" and isinstance(block.term, Ridge)]
-    return spec.structure.mask(penalised) & ~spec.structure.mask(ridges)
+    return spec.layout.mask(penalised) & ~spec.layout.mask(ridges)
 
 
-def unreported(spec: Specification, aliased: Tensor) -> Tensor:
+def unreported(spec: ModelSpec, aliased: Tensor) -> Tensor:
     """The aliased coefficients, except inside a smooth, where one held at zero loses nothing."""
     return aliased & ~in_smooths(spec)
 
 
-def _interacting(spec: Specification, vector: Tensor) -> tuple[list[str], np.ndarray]:
-    structure = spec.structure
-    baselines = structure.coordinates.linear(structure.baselines(vector)).clone()
+def _interacting(spec: ModelSpec, vector: Tensor) -> tuple[list[str], np.ndarray]:
+    layout = spec.layout
+    baselines = layout.coordinates.linear(layout.baselines(vector)).clone()
     effect_map = tensor(spec.effect_map)
     effects = effect_map @ baselines
-    if not structure.coordinates.is_raw:
+    if not layout.coordinates.is_raw:
         constant = torch.zeros_like(effects[..., 0])
         constant[..., :1] = _centring(spec, vector, "shifting")
         effects[..., 0] -= _level(spec, vector, effects[..., 0], constant)
-    theta = structure.coordinates.theta(effects) * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
+    theta = layout.coordinates.theta(effects) * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
     suffixes = ["", *(f":{name}" for name in spec.effect_names)]
-    return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(structure.basis.size)], theta.flatten(
-        -2
-    ).numpy()
+    return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(layout.basis.size)], theta.flatten(-2).numpy()
 
 
-def _centring(spec: Specification, vector: Tensor, part: str) -> Tensor:
+def _centring(spec: ModelSpec, vector: Tensor, part: str) -> Tensor:
     """What centring the covariates takes away from a part: shape `(..., 1)`."""
     total = vector.new_zeros(vector.shape[:-1])
     for block in spec.blocks_in(part, "dense"):
@@ -88,40 +86,40 @@ def _block_centring(block: Block, vector: Tensor) -> Tensor | float:
     return 0.0 if block.centre is None else vector[..., block.where] @ tensor(block.centre / block.spread)
 
 
-def _level(spec: Specification, vector: Tensor, location: Tensor, centring: Tensor) -> Tensor:
+def _level(spec: ModelSpec, vector: Tensor, location: Tensor, centring: Tensor) -> Tensor:
     """How far the working baseline lies above the true one, which the lags pass through too."""
     if spec.autoregression is None:
         return centring
-    total = vector[..., spec.structure.autoregressive].sum(-1, keepdim=True)
+    total = vector[..., spec.layout.autoregressive].sum(-1, keepdim=True)
     return (total * location * spec.autoregression.centre[0] + centring) / (1 + total)
 
 
-def true_shift(spec: Specification, vector: Tensor, predictors: Predictors) -> Tensor:
+def true_shift(spec: ModelSpec, vector: Tensor, predictors: Predictors) -> Tensor:
     """shift(x) as the model is written, without the centring."""
     return predictors.shift + _level(spec, vector, predictors.baseline[..., 0], _centring(spec, vector, "shifting"))
 
 
-def term_labels(spec: Specification) -> list[str]:
+def term_labels(spec: ModelSpec) -> list[str]:
     return [block.label for block in spec.blocks_in("shifting")] + (
         [spec.autoregression.label] if spec.autoregression else []
     )
 
 
 def term_values(
-    spec: Specification, vector: Tensor, design: Design, predictors: Predictors, outputs: list[Tensor]
+    spec: ModelSpec, vector: Tensor, design: Design, predictors: Predictors, outputs: list[Tensor]
 ) -> Tensor:
     """Each shifting term `(terms, ..., n)`; they sum to the shift."""
-    structure, values = spec.structure, []
-    by_label = {slot.label: output[:, 0] for slot, output in zip(structure.networks, outputs, strict=True)}
+    layout, values = spec.layout, []
+    by_label = {slot.label: output[:, 0] for slot, output in zip(layout.networks, outputs, strict=True)}
     offsets = iter(design.offsets)
     for block in spec.blocks_in("shifting"):
         own = vector[..., block.where]
         if block.form == "dense":
-            start = block.where.start - structure.shift.dense.start
+            start = block.where.start - layout.shift.dense.start
             value = own @ design.shift.dense[:, start : start + own.shape[-1]].T
             value = value + torch.as_tensor(_block_centring(block, vector))[..., None]
         elif block.form == "indexed":
-            value = design.shift.indexed[structure.shift.indexed.index(block.where)].times(own)
+            value = design.shift.indexed[layout.shift.indexed.index(block.where)].times(own)
         else:
             value = by_label[block.label] if block.form == "network" else next(offsets)
         values.append(value.expand_as(predictors.shift))

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
+from ..data.table import Table, is_missing, refuse_infinite
+from ..data.text_columns import refuse_disguised_numbers, warn_of_similar_levels
 from ..design.rows import DatasetRows
-from ..errors import DataError, FormulaError, closest, few, warn
+from ..errors import DataError, FormulaError, warn
+from ..messages import closest, few
 from ..terms.base import Column, Input, check_width
-from .diagnosis import refuse_disguised_numbers, warn_of_similar_levels
-from .expression import Evaluated, Expression
-from .table import Table, is_missing, refuse_infinite
+from .syntax.expression import Evaluated, Expression
 
 
 def is_factor(evaluated: Evaluated) -> bool:

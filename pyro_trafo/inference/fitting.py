@@ -5,26 +5,27 @@ from dataclasses import replace
 import pyro
 import torch
 
-from ..design.structure import Structure
+from ..design.layout import Layout
 from ..design.tabulated import total_log_likelihood
 from ..errors import OptionError, TrafoWarning, warn
-from ..isolation import child_seed, isolated
-from .derivatives import Likelihood
-from .newton import MAX_STEPS, Newton, movements
+from ..isolation import isolated
+from ..seeds import child_seed
+from .hessian.derivatives import Likelihood
+from .newton.solver import MAX_STEPS, Newton, movements
+from .newton.subproblem import newton_step
 from .options import Epoch, FitOptions
 from .problem import Problem, Result, furthest
-from .sharding import Shard
-from .subproblem import newton_step
-from .svi_route import SviRoute
+from .svi.route import SviRoute
+from .svi.sharding import Shard
 
 
 class Fitting(Problem):
     def run(self, seed: int, device: torch.device, *, may_shard: bool) -> Result:
         if self.method == "newton":
-            _check_newton_options(self.structure, self.options)
+            _check_newton_options(self.layout, self.options)
             return self._by_newton()
         shard = Shard.of_this_process(device) if may_shard else Shard()
-        shard.require_same(seed, self.sample)
+        shard.require_same(seed, self.observations)
         with (
             isolated(child_seed(seed, self.first_epoch, shard.rank)),
             pyro.validation_enabled(False),
@@ -33,7 +34,7 @@ class Fitting(Problem):
             return SviRoute(self, device, shard).run(child_seed(seed, self.first_epoch))
 
     def _by_newton(self) -> Result:
-        newton = self.newton(Likelihood(self.structure, self.sample))
+        newton = self.newton(Likelihood(self.layout, self.observations))
         history: list[dict[str, float]] = []
         result = Result(replace(self.previous, converged=False))
         most = MAX_STEPS if self.options.epochs is None else self.options.epochs
@@ -56,15 +57,15 @@ class Fitting(Problem):
     def _record(self, newton: Newton, history: list[dict[str, float]]) -> Epoch:
         epoch, loss, held_out = self.first_epoch + len(history), newton.objective / newton.penalty.total_weight, None
         if self.validation is not None:
-            total = total_log_likelihood(self.structure, newton.vector, self.validation)
+            total = total_log_likelihood(self.layout, newton.vector, self.validation)
             held_out = -float(total) / self.validation.outcome.total_weight
         history.append({"epoch": epoch, "loss": loss, **({} if held_out is None else {"validation_loss": held_out})})
         return Epoch(epoch, loss, held_out, {}, [])
 
 
-def _check_newton_options(structure: Structure, options: FitOptions) -> None:
-    if structure.networks:
-        raise OptionError(f"Newton's method cannot train {structure.networks[0].label}. Use method='svi'.")
+def _check_newton_options(layout: Layout, options: FitOptions) -> None:
+    if layout.networks:
+        raise OptionError(f"Newton's method cannot train {layout.networks[0].label}. Use method='svi'.")
     if options.loss is not None:
         raise OptionError("Newton's method maximises the likelihood. A custom loss needs method='svi'.")
     unused = ("batch_size", "learning_rate", "optimizer", "scheduler", "patience")

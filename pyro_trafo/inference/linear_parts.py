@@ -9,24 +9,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from ..design.layout import Layout, NetworkSlot
 from ..design.rows import Design
-from ..design.structure import NetworkSlot, Structure
-from ..design.tabulated import Sample
+from ..design.tabulated import Observations
 
 #: Slopes are adjusted for inputs of at most so many columns, and of fewer than a tenth of the rows.
 _WIDEST = 100
 
 
-def fitted(structure: Structure, sample: Sample, outputs: list[Tensor], held: Tensor) -> list[Tensor]:
+def fitted(layout: Layout, observations: Observations, outputs: list[Tensor], held: Tensor) -> list[Tensor]:
     """The least-squares coefficients of each network's output on its shared columns, given its other inputs."""
-    ones = torch.ones_like(sample.outcome.lower)
-    root = (ones if sample.outcome.weights is None else sample.outcome.weights).sqrt()[:, None]
+    ones = torch.ones_like(observations.outcome.lower)
+    root = (ones if observations.outcome.weights is None else observations.outcome.weights).sqrt()[:, None]
     slopes = []
-    for slot, arguments, output in zip(structure.networks, sample.design.arguments, outputs, strict=True):
-        columns = root * _columns(slot, sample.design) * ~held[_positions(structure, slot)]
+    for slot, arguments, output in zip(layout.networks, observations.design.arguments, outputs, strict=True):
+        columns = root * _columns(slot, observations.design) * ~held[_positions(layout, slot)]
         others = root * torch.cat([ones[:, None], *_other_inputs(slot, arguments)], 1)
         columns = columns - others @ (torch.linalg.pinv(others.T @ others, hermitian=True) @ (others.T @ columns))
-        inverse = torch.linalg.pinv(columns.T @ columns, atol=1e-10 * sample.outcome.total_weight, hermitian=True)
+        inverse = torch.linalg.pinv(columns.T @ columns, atol=1e-10 * observations.outcome.total_weight, hermitian=True)
         slopes.append(inverse @ (columns.T @ (root[:, 0] * output[:, 0].nan_to_num(0.0, 0.0, 0.0))))
     return slopes
 
@@ -40,18 +40,18 @@ def _other_inputs(slot: NetworkSlot, arguments: list[Tensor]) -> Iterator[Tensor
             yield matrix / matrix.abs().amax(0).clamp(min=1e-300)
 
 
-def removed(structure: Structure, design: Design, outputs: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
+def removed(layout: Layout, design: Design, outputs: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
     """Of an interacting network's outputs, only the first one shifts."""
-    own = zip(structure.networks, outputs, slopes, strict=True)
+    own = zip(layout.networks, outputs, slopes, strict=True)
     return [
         output - pad((_columns(slot, design) @ slope)[:, None], (0, output.shape[1] - 1)) for slot, output, slope in own
     ]
 
 
-def as_vector(structure: Structure, slopes: list[Tensor]) -> Tensor:
-    vector = torch.zeros(structure.size, dtype=torch.float64)
-    for slot, slope in zip(structure.networks, slopes, strict=False):
-        vector[_positions(structure, slot)] += slope
+def as_vector(layout: Layout, slopes: list[Tensor]) -> Tensor:
+    vector = torch.zeros(layout.size, dtype=torch.float64)
+    for slot, slope in zip(layout.networks, slopes, strict=False):
+        vector[_positions(layout, slot)] += slope
     return vector
 
 
@@ -60,5 +60,5 @@ def _columns(slot: NetworkSlot, design: Design) -> Tensor:
     return additive.dense[:, slot.shared_columns]
 
 
-def _positions(structure: Structure, slot: NetworkSlot) -> list[int]:
-    return [structure.slots(slot.part).dense.start + column for column in slot.shared_columns]
+def _positions(layout: Layout, slot: NetworkSlot) -> list[int]:
+    return [layout.slots(slot.part).dense.start + column for column in slot.shared_columns]

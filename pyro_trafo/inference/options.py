@@ -8,7 +8,8 @@ import torch
 from pyro.infer import ELBO
 from pyro.optim import PyroOptim
 
-from ..errors import OptionError, check_choice, check_count, check_non_negative
+from ..arguments import check_choice, check_count, check_non_negative
+from ..errors import OptionError
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..design.layout import Layout
 from ..design.penalties import Penalty
-from ..design.structure import Structure
-from ..design.tabulated import Sample
+from ..design.tabulated import Observations
 from ..errors import TrainingError
-from .aliasing import find_aliases
-from .derivatives import Expansion, Likelihood
 from .estimate import Estimate, curvature
-from .newton import MAX_STEPS, Newton
+from .hessian.aliasing import find_aliases
+from .hessian.derivatives import Expansion, Likelihood
+from .newton.solver import MAX_STEPS, Newton
+from .newton.start import pilot_observations, starting_vector
 from .options import FitOptions
-from .smoothing import fixed_penalty
-from .start import pilot_sample, starting_vector
+from .smoothing.selection import fixed_penalty
 
 
 @dataclass
@@ -34,23 +34,28 @@ class Result:
 
 class Problem:
     def __init__(
-        self, structure: Structure, previous: Estimate, sample: Sample, validation: Sample | None, options: FitOptions
+        self,
+        layout: Layout,
+        previous: Estimate,
+        observations: Observations,
+        validation: Observations | None,
+        options: FitOptions,
     ) -> None:
-        self.structure, self.previous, self.sample, self.validation = structure, previous, sample, validation
+        self.layout, self.previous, self.observations, self.validation = layout, previous, observations, validation
         self.options = options
-        self.method = options.method if options.method != "auto" else "svi" if structure.networks else "newton"
-        self.aliases = find_aliases(structure, sample.design)
-        self.held = structure.held | self.aliases.aliased
+        self.method = options.method if options.method != "auto" else "svi" if layout.networks else "newton"
+        self.aliases = find_aliases(layout, observations.design)
+        self.held = layout.held | self.aliases.aliased
         self.is_fresh = previous.method is None
         self.first_epoch = len(previous.history) + 1
 
     def start(self) -> Tensor:
         if self.is_fresh or not torch.equal(self.aliases.aliased, self.previous.aliased):
-            return starting_vector(self.structure, self.sample, self.aliases.aliased)
+            return starting_vector(self.layout, self.observations, self.aliases.aliased)
         return self.previous.vector
 
     def penalty(self, weights: list[Tensor] | None = None) -> Penalty:
-        return fixed_penalty(self.structure, self.sample.outcome.total_weight, weights or self.previous.smoothing)
+        return fixed_penalty(self.layout, self.observations.outcome.total_weight, weights or self.previous.smoothing)
 
     def newton(self, likelihood: Likelihood) -> Newton:
         start = self.start()
@@ -63,12 +68,16 @@ class Problem:
         return newton
 
     def _piloted(self, start: Tensor) -> Tensor:
-        pilot = pilot_sample(self.structure, self.sample) if self.is_fresh and self.options.epochs is None else None
+        pilot = (
+            pilot_observations(self.layout, self.observations)
+            if self.is_fresh and self.options.epochs is None
+            else None
+        )
         if pilot is None:
             return start
-        bent = self.structure.mask(self.structure.nonlinear)
-        held = self.held | find_aliases(self.structure, pilot.design).aliased | bent
-        newton = Newton(Likelihood(self.structure, pilot), self.penalty(), start)
+        nonlinear = self.layout.mask(self.layout.nonlinear)
+        held = self.held | find_aliases(self.layout, pilot.design).aliased | nonlinear
+        newton = Newton(Likelihood(self.layout, pilot), self.penalty(), start)
         newton.run(held, most=15)
         if not newton.converged or newton.runaway is not None:
             return start
@@ -76,10 +85,10 @@ class Problem:
         return start.lerp(newton.vector, 0.998)
 
     def minimise(self, newton: Newton, most: int = MAX_STEPS, after_step: Callable[[], bool] | None = None) -> None:
-        bent = self.structure.mask(self.structure.nonlinear)
-        if self.is_fresh and (bent & ~self.held).any():
+        nonlinear = self.layout.mask(self.layout.nonlinear)
+        if self.is_fresh and (nonlinear & ~self.held).any():
             # The likelihood is concave without these; from a cold start they can end in a poor optimum.
-            newton.run(self.held | bent, most=most, rough=True, after_step=after_step)
+            newton.run(self.held | nonlinear, most=most, rough=True, after_step=after_step)
         newton.run(self.held, most=most, after_step=after_step)
 
     def completed(
@@ -88,7 +97,7 @@ class Problem:
         estimate = result.estimate
         estimate.vector, estimate.smoothing, estimate.aliased = vector, penalty.weights, self.aliases.aliased
         estimate.method, estimate.history = self.method, [*self.previous.history, *history]
-        estimate.covariance, estimate.edf = curvature(self.structure, expansion, penalty, vector, self.aliases)
+        estimate.covariance, estimate.edf = curvature(self.layout, expansion, penalty, vector, self.aliases)
         if result.interruption is not None:
             estimate.converged, result.shortfall = False, None
         return result

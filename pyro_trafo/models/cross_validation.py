@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..design.tabulated import Sample
-from ..errors import DataError, DataWarning, check_count, warn
-from ..formula.learning import Recipe, learn
-from ..formula.specification import Specification
-from ..formula.table import Table
-from ..isolation import child_seed, outside_inference_mode
+from ..arguments import check_count
+from ..data.table import Table
+from ..design.tabulated import Observations
+from ..errors import DataError, DataWarning, warn
+from ..formula.learning import ModelOptions, learn
+from ..formula.model_spec import ModelSpec
+from ..formula.splitting import Fold, folds_of
+from ..isolation import outside_inference_mode
+from ..seeds import Stream, child_seed
 from . import findings
 from .jobs import Job, run_jobs, split_options
 from .modules import untrained_estimate
-from .splitting import Fold, folds_of
 
 if TYPE_CHECKING:
     from .model import TransformationModel
@@ -53,16 +55,16 @@ def cross_validate(
     options, _ = split_options(fit_options, (), ("folds",))
     if options.epochs is not None:
         check_count("epochs", options.epochs)
-    outcome, table = model._training_sample().outcome, model._table
-    assert table is not None and model._recipe is not None
+    outcome, table = model._training_observations().outcome, model._table
+    assert table is not None and model._options is not None
     labels = (outcome.lower if model._spec.response.is_plain else outcome.upper.isfinite()).numpy()
     pairs = folds_of(folds, table, model._kept, labels, model._seed)
-    recipe, specs, jobs = _for_folds(model._recipe, model._spec), [], []
+    model_options, specs, jobs = _for_folds(model._options, model._spec), [], []
     for number, pair in enumerate(pairs):
-        spec, sample, validation = _prepared(recipe, table, model._kept, pair, number)
+        spec, observations, validation = _prepared(model_options, table, model._kept, pair, number)
         estimate = untrained_estimate(spec, model._sources, model._seed)
         specs.append(spec)
-        jobs.append(Job(spec.structure, estimate, sample, validation, child_seed(model._seed, 7, number)))
+        jobs.append(Job(spec.layout, estimate, observations, validation, child_seed(model._seed, Stream.FOLDS, number)))
     if all(job.validation is None for job in jobs):
         raise DataError("Every validation row has a level that its training rows lack. s(g, bs='re') allows that.")
     results = run_jobs(jobs, options, model._device, n_jobs, "fold")
@@ -80,33 +82,36 @@ def cross_validate(
     return CrossValidation(scores, history[["fold", *history.columns.drop("fold")]], int(best))
 
 
-def _for_folds(recipe: Recipe, spec: Specification) -> Recipe:
+def _for_folds(model_options: ModelOptions, spec: ModelSpec) -> ModelOptions:
     """Every fold fits the same kind of model: the response's type, levels and scale are not chosen again."""
-    basis = recipe.basis
-    if isinstance(basis.basis, str | None) and hasattr(spec.structure.basis, "log_first"):
-        basis = dataclasses.replace(basis, log_first=spec.structure.basis.log_first)
+    basis = model_options.basis
+    if isinstance(basis.basis, str | None) and hasattr(spec.layout.basis, "log_first"):
+        basis = dataclasses.replace(basis, log_first=spec.layout.basis.log_first)
     # The lags come along, since those of atplag() share the response's expression.
-    plan = dataclasses.replace(recipe.plan, response=spec.response, lags=spec.lags)
-    return dataclasses.replace(recipe, plan=plan, basis=basis)
+    formula = dataclasses.replace(model_options.formula, response=spec.response, lags=spec.lags)
+    return dataclasses.replace(model_options, formula=formula, basis=basis)
 
 
 def _prepared(
-    recipe: Recipe, table: Table, kept: np.ndarray, fold: Fold, number: int
-) -> tuple[Specification, Sample, Sample | None]:
+    model_options: ModelOptions, table: Table, kept: np.ndarray, fold: Fold, number: int
+) -> tuple[ModelSpec, Observations, Observations | None]:
     """The fold's specification and samples; there is no validation sample if no row of it can be scored."""
     try:
-        if any(lag.expression.state for lag in recipe.plan.lags.lags):
-            plan = recipe.plan.copy()
-            plan.lags.relearn(table, fold[0], plan.context)
-            recipe, table = dataclasses.replace(recipe, plan=plan), plan.lags.attach(table, plan.context)
+        if any(lag.expression.state for lag in model_options.formula.lags.lags):
+            formula = model_options.formula.copy()
+            formula.lags.relearn(table, fold[0], formula.context)
+            model_options, table = (
+                dataclasses.replace(model_options, formula=formula),
+                formula.lags.attach(table, formula.context),
+            )
         training, validation = (table.take(rows[kept[rows]]) for rows in fold)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
-            spec, sample, _ = learn(recipe, training)
+            spec, observations, _ = learn(model_options, training)
         for one in caught:
             warn(f"Fold {number}: {one.message}", one.category)
         if (unseen := spec.has_new_levels(validation)).any():
             warn(f"Fold {number} leaves out {validation.show(unseen)}, whose levels its training rows lack.")
-        return spec, sample, None if unseen.all() else spec.sample(validation.where(~unseen))
+        return spec, observations, None if unseen.all() else spec.observations(validation.where(~unseen))
     except DataError as error:
         raise DataError(f"In fold {number}: {error}") from error

@@ -10,22 +10,24 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from ..arguments import check_choice, check_count, suggests_keywords
 from ..design import scoring
-from ..design.mixture import Law, Mixture
+from ..design.layout import Predictors
+from ..design.mixture import AnyDistribution, Mixture
 from ..design.rows import Design, Outcome, tensor
-from ..design.structure import Predictors
-from ..errors import DataError, OptionError, check_choice, check_count, suggests_keywords
-from ..isolation import child_seed, outside_inference_mode
+from ..errors import DataError, OptionError
+from ..isolation import outside_inference_mode
+from ..results.draws import Draws, export
+from ..results.queries import ADDITIVE, Query, over_rows
+from ..seeds import Stream, child_seed
 from . import findings
-from .draws import Draws, export
+from .interface import FitInterface
 from .jobs import Job, run_jobs, split_options
 from .model import TransformationModel
 from .modules import untrained_estimate
-from .predictive import Predictive
-from .queries import ADDITIVE, Query, over_rows
 
 
-class Ensemble(Predictive):
+class Ensemble(FitInterface):
     """Fitted copies of one model, pooled. `TransformationModel.ensemble` makes one.
 
     Attributes:
@@ -46,10 +48,10 @@ class Ensemble(Predictive):
     ) -> Self:
         check_choice("pool", pool, ("trafo", "density"))
         options, held_out = split_options(fit_options, ("validation_split", "validation_data"), ("n_members", "pool"))
-        spec, (sample, validation) = model._spec, model._split(*held_out)
-        seeds = [child_seed(model._seed, 6, number) for number in range(check_count("n_members", count))]
+        spec, (observations, validation) = model._spec, model._split(*held_out)
+        seeds = [child_seed(model._seed, Stream.MEMBERS, number) for number in range(check_count("n_members", count))]
         jobs = [
-            Job(spec.structure, untrained_estimate(spec, model._sources, seed, reset=True), sample, validation, seed)
+            Job(spec.layout, untrained_estimate(spec, model._sources, seed, reset=True), observations, validation, seed)
             for seed in seeds
         ]
         results, members = run_jobs(jobs, options, model._device, n_jobs, "member"), []
@@ -78,16 +80,16 @@ class Ensemble(Predictive):
     @outside_inference_mode
     def tune_weights(self, data: Any) -> Self:
         """Set the weights that maximise the likelihood of held-out data, and return the ensemble."""
-        sample = self._spec.sample(self._rows(data, needs_response=True))
+        observations = self._spec.observations(self._rows(data, needs_response=True))
         with torch.no_grad():
-            stacked = self._stacked(sample.design)
-        rows = sample.outcome.weights
+            stacked = self._stacked(observations.design)
+        rows = observations.outcome.weights
 
         def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
             weights = torch.tensor(values.clip(min=1e-12), requires_grad=True)
             with torch.enable_grad():
-                each = scoring.log_likelihoods(self._pooled(stacked, weights), sample.outcome)
-                mean = -(each.sum() if rows is None else each @ rows) / sample.outcome.total_weight
+                each = scoring.log_likelihoods(self._pooled(stacked, weights), observations.outcome)
+                mean = -(each.sum() if rows is None else each @ rows) / observations.outcome.total_weight
                 return mean.item(), torch.autograd.grad(mean, weights)[0].numpy()
 
         equal = np.full(len(self.members), 1 / len(self.members))
@@ -105,7 +107,7 @@ class Ensemble(Predictive):
 
         def each(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
             stacked = self._stacked(design)
-            own = scoring.log_likelihoods(self._spec.structure.distribution(stacked), outcome)
+            own = scoring.log_likelihoods(self._spec.layout.distribution(stacked), outcome)
             return -torch.cat(
                 [own, scoring.log_likelihoods(self._pooled(stacked, tensor(self._weights)), outcome)[None]]
             )
@@ -136,7 +138,7 @@ class Ensemble(Predictive):
 
         def compute(design: Design, rows: np.ndarray) -> Tensor:
             if type not in ADDITIVE:
-                return query.of_law(self._law(design), rows)
+                return query.of_distribution(self._distribution(design), rows)
             own = zip(self._weights, self.members, strict=True)
             return torch.stack([w * query.of_estimate(member._estimate, design, rows) for w, member in own if w]).sum(0)
 
@@ -156,7 +158,7 @@ class Ensemble(Predictive):
             raise DataError("A saved file holds no training rows, which a prior and method='svi' need. Leave them out.")
         chains = []
         for number, member in enumerate(self.members):
-            seed = child_seed(self._seed, 8, number)
+            seed = child_seed(self._seed, Stream.MEMBER_POSTERIORS, number)
             if self._table is None:
                 chains.append(Draws.from_covariance(member._estimate, check_count("draws", draws), seed))
             else:
@@ -168,23 +170,23 @@ class Ensemble(Predictive):
         return [f"member {number}" for number in numbers]
 
     def _stacked(self, design: Design) -> Predictors:
-        each = [member._estimate.predictors(self._spec.structure, design) for member in self.members]
+        each = [member._estimate.predictors(self._spec.layout, design) for member in self.members]
         return Predictors(*(None if parts[0] is None else torch.stack(parts) for parts in zip(*each, strict=True)))  # type: ignore[arg-type]
 
-    def _pooled(self, stacked: Predictors, weights: Tensor) -> Law:
-        structure, (baseline, shift, scale) = self._spec.structure, stacked
+    def _pooled(self, stacked: Predictors, weights: Tensor) -> AnyDistribution:
+        layout, (baseline, shift, scale) = self._spec.layout, stacked
         if self.pool == "density":
-            return Mixture(structure.distribution(stacked), weights)
+            return Mixture(layout.distribution(stacked), weights)
         scaled = baseline if scale is None else baseline * scale[..., None]
-        return structure.distribution(Predictors(torch.tensordot(weights, scaled, 1), weights @ shift, None))
+        return layout.distribution(Predictors(torch.tensordot(weights, scaled, 1), weights @ shift, None))
 
-    def _law(self, design: Design) -> Law:
+    def _distribution(self, design: Design) -> AnyDistribution:
         return self._pooled(self._stacked(design), tensor(self._weights))
 
     def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
-        law = self._law(design)
+        distribution = self._distribution(design)
         # The mixture is over each step's density, so a path picks its member afresh at every step.
-        return law.draw(uniform) if isinstance(law, Mixture) else law.icdf(uniform)
+        return distribution.draw(uniform) if isinstance(distribution, Mixture) else distribution.icdf(uniform)
 
     def __repr__(self) -> str:
         weights = np.array2string(self._weights, precision=3)

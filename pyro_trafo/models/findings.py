@@ -8,15 +8,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
 from ..design.rows import Outcome
-from ..errors import ConvergenceWarning, DataError, check_choice, few, warn
+from ..errors import ConvergenceWarning, DataError, warn
 from ..formula import units
-from ..formula.layout import key_of
-from ..formula.plan import data_columns
-from ..formula.specification import Specification
+from ..formula.formula import data_columns
+from ..formula.model_spec import ModelSpec
+from ..formula.placement import key_of
 from ..inference.estimate import Estimate
 from ..inference.fitting import Result
-from ..reports.summary import Summary, coefficient_table, has_ratio, reading
+from ..messages import few
+from ..results.summary import Summary, coefficient_table, has_ratio, reading
 from ..terms.base import check_width
 
 _ADDITIVE_PARTS = ("shifting", "scaling", "autoregressive")
@@ -59,7 +61,7 @@ class RowCounts(NamedTuple):
             )
 
 
-def names_at(spec: Specification, mask: Tensor) -> list[str]:
+def names_at(spec: ModelSpec, mask: Tensor) -> list[str]:
     """The coefficients in `mask`, or for baselines the interacting terms."""
     if not mask.any():
         return []
@@ -68,14 +70,14 @@ def names_at(spec: Specification, mask: Tensor) -> list[str]:
         own = units.places(spec, which)
         prefix = "scaling:" if which == "scaling" else ""
         names += [prefix + own.names[j] for j in mask[own.where].nonzero()[:, 0].tolist()]
-    baselines = spec.structure.baselines(mask).any(1)
+    baselines = spec.layout.baselines(mask).any(1)
     return names + [key_of(block) for block in spec.blocks_in("interacting", "mixture") if baselines[block.where].any()]
 
 
-def warn_about(spec: Specification, result: Result, prefix: str = "") -> None:
+def warn_about(spec: ModelSpec, result: Result, prefix: str = "") -> None:
     estimate = result.estimate
     aliased = units.unreported(spec, estimate.aliased)
-    aliased[spec.structure.baseline] = False
+    aliased[spec.layout.baseline] = False
     if lost := names_at(spec, aliased):
         warn(
             f"{prefix}{few(lost, 10)}: constant, or collinear with other terms. Each such coefficient is NaN, and "
@@ -102,14 +104,14 @@ def warn_about(spec: Specification, result: Result, prefix: str = "") -> None:
         )
 
 
-def unknown_variance(spec: Specification, estimate: Estimate) -> Tensor:
+def unknown_variance(spec: ModelSpec, estimate: Estimate) -> Tensor:
     """The coefficients without a standard error: aliased, or set to zero by a lasso. Fixed ones have zero."""
     if estimate.covariance is None:
-        return ~spec.structure.held
-    return ~estimate.covariance.kept & ~spec.structure.held
+        return ~spec.layout.held
+    return ~estimate.covariance.kept & ~spec.layout.held
 
 
-def covariance_frame(spec: Specification, estimate: Estimate, which: str) -> pd.DataFrame:
+def covariance_frame(spec: ModelSpec, estimate: Estimate, which: str) -> pd.DataFrame:
     check_choice("which", which, _ADDITIVE_PARTS)
     names, index, spread = units.places(spec, which)
     check_width("vcov()", len(names), "confint() and summary() give the standard errors without it.")
@@ -119,19 +121,19 @@ def covariance_frame(spec: Specification, estimate: Estimate, which: str) -> pd.
     return pd.DataFrame(block.numpy(), pd.Index(names, dtype=object), pd.Index(names, dtype=object))
 
 
-def standard_errors(spec: Specification, estimate: Estimate, which: str) -> np.ndarray:
+def standard_errors(spec: ModelSpec, estimate: Estimate, which: str) -> np.ndarray:
     check_choice("which", which, _ADDITIVE_PARTS)
     _, index, spread = units.places(spec, which)
     variances = torch.zeros_like(estimate.vector) if estimate.covariance is None else estimate.covariance.variances()
     return (variances.masked_fill(unknown_variance(spec, estimate), torch.nan)[index].sqrt() / spread).numpy()
 
 
-def coefficient_series(spec: Specification, estimate: Estimate, which: str) -> pd.Series:
+def coefficient_series(spec: ModelSpec, estimate: Estimate, which: str) -> pd.Series:
     names, values = units.coefficients(spec, estimate.vector, estimate.aliased, which)
     return pd.Series(values, pd.Index(names, dtype=object), name=which)
 
 
-def description(spec: Specification) -> dict[str, str]:
+def description(spec: ModelSpec) -> dict[str, str]:
     """The response, the basis and the parts."""
     response = spec.response
     kind = "binary" if len(response.levels or ()) == 2 else response.type
@@ -143,8 +145,8 @@ def description(spec: Specification) -> dict[str, str]:
     )
     facts = {
         "response": f"{response.label} ({kind}{levels})",
-        "basis": repr(spec.structure.basis),
-        "latent": spec.structure.latent.name,
+        "basis": repr(spec.layout.basis),
+        "latent": spec.layout.latent.name,
     }
     for part in ("interacting", "shifting", "scaling"):
         labels = units.term_labels(spec) if part == "shifting" else [block.label for block in spec.blocks_in(part)]
@@ -153,7 +155,7 @@ def description(spec: Specification) -> dict[str, str]:
     return facts
 
 
-def printed(title: str, spec: Specification, estimate: Estimate, counts: RowCounts) -> str:
+def printed(title: str, spec: ModelSpec, estimate: Estimate, counts: RowCounts) -> str:
     state = "untrained" if estimate.method is None else "trained" if estimate.converged else "trained, not converged"
     lines = [f"{title} ({state}; {counts.used:,} rows)"]
     lines += [f"  {name:<12} {value}" for name, value in description(spec).items()]
@@ -164,9 +166,9 @@ def printed(title: str, spec: Specification, estimate: Estimate, counts: RowCoun
 
 
 def summarise(
-    title: str, spec: Specification, estimate: Estimate, counts: RowCounts, statistics: dict[str, float]
+    title: str, spec: ModelSpec, estimate: Estimate, counts: RowCounts, statistics: dict[str, float]
 ) -> Summary:
-    structure = spec.structure
+    layout = spec.layout
     assert estimate.edf is not None
     rows = f"{counts.used:,}"
     if list(counts.kinds) != ["exact"]:
@@ -181,12 +183,12 @@ def summarise(
     for which in _ADDITIVE_PARTS:
         table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))
         tables[which] = table[~in_smooth[units.places(spec, which).where].numpy()]
-    if has_ratio(structure.latent.name):
+    if has_ratio(layout.latent.name):
         with np.errstate(over="ignore"):
             tables["shifting"] = tables["shifting"].assign(**{"exp(coef)": np.exp(tables["shifting"]["coef"])})
     smooths = pd.DataFrame(
-        [(float(estimate.edf[q.where].sum()), q.where.stop - q.where.start) for q in structure.quadratics],
-        index=pd.Index([quadratic.label for quadratic in structure.quadratics], dtype=object),
+        [(float(estimate.edf[q.where].sum()), q.where.stop - q.where.start) for q in layout.quadratics],
+        index=pd.Index([quadratic.label for quadratic in layout.quadratics], dtype=object),
         columns=["edf", "size"],
     )
     return Summary(
@@ -194,39 +196,39 @@ def summarise(
     )
 
 
-def _notes(spec: Specification, estimate: Estimate) -> list[str]:
-    structure, notes = spec.structure, []
+def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
+    layout, notes = spec.layout, []
     if spec.blocks_in("shifting"):
         is_time = spec.response.is_survival and not spec.response.censors_left
         notes.append(
             reading(
-                structure.latent.name,
+                layout.latent.name,
                 is_time=is_time,
-                is_discrete=structure.basis._is_discrete,
+                is_discrete=layout.basis.has_discrete_domain,
                 levels=spec.response.levels,
             )
         )
         if shared := _in_other_parts(spec):
             notes.append(f"The effect of {few(shared)} is more than a shift, so read it from predictions.")
         notes.append("lower and upper are 95% Wald limits.")
-    if structure.scaling is not None:
+    if layout.scaling is not None:
         notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
         if spec.blocks_in("shifting"):
             notes.append("The intercept is scaled and the shift is not, so the shift covariates' origins matter.")
     if spec.autoregression is not None:
         notes.append("A negative autoregressive coefficient means positive dependence on that lag.")
-    if structure.sparse is not None:
+    if layout.sparse is not None:
         notes.append("Standard errors and p-values ignore the lasso's selection, and so overstate certainty.")
-    if structure.networks:
+    if layout.networks:
         notes.append("Standard errors are conditional on the network: they treat its output as known.")
-    if fixed := names_at(spec, structure.held & (torch.arange(structure.size) >= structure.baseline.stop)):
+    if fixed := names_at(spec, layout.held & (torch.arange(layout.size) >= layout.baseline.stop)):
         notes.append(f"Held fixed: {few(fixed, 10)}.")
     if not estimate.converged:
         notes.append("The fit has not converged, so these numbers are not final.")
     return notes
 
 
-def _in_other_parts(spec: Specification) -> list[str]:
+def _in_other_parts(spec: ModelSpec) -> list[str]:
     """The columns of the shifting part that the interacting or scaling part uses too."""
 
     def columns(part: str) -> list[str]:

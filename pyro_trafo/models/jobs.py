@@ -11,21 +11,22 @@ from typing import Any, NamedTuple
 import joblib
 import torch
 
-from ..design.structure import Structure
-from ..design.tabulated import Sample
-from ..errors import OptionError, TrafoWarning, TrainingError, closest, warn
+from ..design.layout import Layout
+from ..design.tabulated import Observations
+from ..errors import OptionError, TrafoWarning, TrainingError, warn
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting, Result
 from ..inference.options import FitOptions
-from ..inference.progress import progress_bar
 from ..isolation import isolated
+from ..messages import closest
+from ..progress import progress_bar
 
 
 class Job(NamedTuple):
-    structure: Structure
+    layout: Layout
     estimate: Estimate
-    sample: Sample
-    validation: Sample | None
+    observations: Observations
+    validation: Observations | None
     seed: int
 
 

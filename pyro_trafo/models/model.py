@@ -12,47 +12,39 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
+from ..arguments import check_choice, check_count, check_non_negative, check_share, suggests_keywords
+from ..data.table import column_names
 from ..design import scoring
+from ..design.layout import Predictors
 from ..design.networks import check_outputs
 from ..design.rows import Design, Outcome, tensor
-from ..design.structure import Predictors
-from ..design.tabulated import Sample
+from ..design.tabulated import Observations
 from ..distributions import Basis, TransformationDistribution
 from ..distributions.torch_latent import as_latent
-from ..errors import (
-    DataError,
-    FormulaError,
-    NotFittedError,
-    OptionError,
-    check_choice,
-    check_count,
-    check_non_negative,
-    check_share,
-    suggests_keywords,
-)
+from ..errors import DataError, FormulaError, NotFittedError, OptionError
 from ..formula import units
-from ..formula.basis_choice import BasisOptions
-from ..formula.learning import Recipe, learn
-from ..formula.plan import Planner
-from ..formula.table import column_names
+from ..formula.baseline.options import BasisOptions
+from ..formula.formula import FormulaReader
+from ..formula.learning import ModelOptions, learn
+from ..formula.splitting import training_and_validation
 from ..formula.training_rows import training_table
-from ..inference.aliasing import find_aliases
+from ..inference.bayes.pyro_model import PyroModel
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting
+from ..inference.hessian.aliasing import find_aliases
+from ..inference.newton.start import starting_vector
 from ..inference.options import FitOptions
-from ..inference.pyro_model import PyroModel
-from ..inference.smoothing import fixed_penalty
-from ..inference.start import starting_vector
-from ..isolation import child_seed, outside_inference_mode, settled_seed
-from ..reports.summary import Summary, coefficient_table
+from ..inference.smoothing.selection import fixed_penalty
+from ..isolation import outside_inference_mode
+from ..results.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
+from ..results.queries import Query, at_risk, entry_point, open_uniform, over_rows, responses_frame, whole_if_counts
+from ..results.summary import Summary, coefficient_table
+from ..seeds import Stream, child_seed, settled_seed
 from ..terms.base import Term
 from . import findings
-from .comparison import LikelihoodRatioTest, likelihood_ratio_test
+from .interface import FitInterface
 from .modules import private_sources, untrained_estimate
-from .predictive import Predictive
 from .prior_choice import chosen_priors
-from .queries import Query, at_risk, entry_point, open_uniform, over_rows, responses_frame, whole_if_counts
-from .splitting import training_and_validation
 
 if TYPE_CHECKING:
     from .cross_validation import CrossValidation
@@ -60,7 +52,7 @@ if TYPE_CHECKING:
     from .posterior import Posterior
 
 
-class TransformationModel(Predictive):
+class TransformationModel(FitInterface):
     """`P(Y <= y | x) = F(scale(x) * a(y)' theta(x) + shift(x))`, from a formula.
 
     This class is logistic by default, and detects the type of the response: an ordered categorical, a
@@ -92,8 +84,8 @@ class TransformationModel(Predictive):
     _imposed_type: ClassVar[str | None] = None
     _is_time: ClassVar[bool] = False
 
-    _recipe: Recipe | None = None
-    _sample: Sample | None = None
+    _options: ModelOptions | None = None
+    _observations: Observations | None = None
     _training_log_likelihood: float | None = None
 
     @suggests_keywords
@@ -135,8 +127,8 @@ class TransformationModel(Predictive):
         )
         self._seed, self._device, self._sources = settled_seed(seed), _usable(device), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None
-        self._recipe = Recipe(
-            Planner(column_names(data), self._sources, terms or {}, context or {}).plan(formula, weights_column),
+        self._options = ModelOptions(
+            FormulaReader(column_names(data), self._sources, terms or {}, context or {}).read(formula, weights_column),
             basis_options,
             as_latent(self._default_latent if latent is None else latent),
             weights_column,
@@ -145,13 +137,13 @@ class TransformationModel(Predictive):
             check_non_negative("baseline_penalty", baseline_penalty),
             missing,
         )
-        self._table = training_table(self._recipe.plan, data, weights)
-        self._spec, self._sample, self._kept = learn(self._recipe, self._table)
+        self._table = training_table(self._options.formula, data, weights)
+        self._spec, self._observations, self._kept = learn(self._options, self._table)
         if not self._kept.all():
             self._table = self._spec.without_new_levels(self._table)
-        self._counts = findings.RowCounts.of(self._sample.outcome, int((~self._kept).sum()))
+        self._counts = findings.RowCounts.of(self._observations.outcome, int((~self._kept).sum()))
         self._estimate = untrained_estimate(self._spec, self._sources, self._seed)
-        check_outputs(self._spec.structure, self._estimate.modules, self._sample.design)
+        check_outputs(self._spec.layout, self._estimate.modules, self._observations.design)
 
     @suggests_keywords
     @outside_inference_mode
@@ -193,10 +185,8 @@ class TransformationModel(Predictive):
         options = FitOptions(
             method, epochs, batch_size, learning_rate, optimizer, scheduler, patience, callbacks, loss, progress
         )
-        fitting = Fitting(
-            self._spec.structure, self._estimate, *self._split(validation_split, validation_data), options
-        )
-        result = fitting.run(child_seed(self._seed, 2), self._device, may_shard=True)
+        fitting = Fitting(self._spec.layout, self._estimate, *self._split(validation_split, validation_data), options)
+        result = fitting.run(child_seed(self._seed, Stream.TRAINING), self._device, may_shard=True)
         findings.warn_about(self._spec, result)
         self._estimate, self._training_log_likelihood = result.estimate, None
         if result.interruption is not None:
@@ -210,7 +200,7 @@ class TransformationModel(Predictive):
     @property
     def basis(self) -> Basis:
         """The basis, with the support that was learned."""
-        return self._spec.structure.basis
+        return self._spec.layout.basis
 
     @property
     def networks(self) -> dict[str, torch.nn.Module]:
@@ -261,8 +251,8 @@ class TransformationModel(Predictive):
     def coef(self, which: str = "shifting") -> pd.Series:
         """The `"shifting"`, `"interacting"`, `"scaling"` or `"autoregressive"` coefficients, in the data's units."""
         estimate = self._estimate
-        if estimate.method is None and self._sample is not None:
-            estimate = self._starting_estimate(self._sample)
+        if estimate.method is None and self._observations is not None:
+            estimate = self._starting_estimate(self._observations)
         return findings.coefficient_series(self._spec, estimate, which)
 
     @suggests_keywords
@@ -319,17 +309,17 @@ class TransformationModel(Predictive):
     @suggests_keywords
     def distribution(self, newdata: Any = None) -> TransformationDistribution:
         """The float64 distribution of every row. Ordinal levels are 0, 1, ...; an incomplete row is NaN."""
-        table, structure = self._rows(newdata), self._spec.structure
+        table, layout = self._rows(newdata), self._spec.layout
 
         def parameters(design: Design, _: np.ndarray) -> torch.Tensor:
-            baseline, shift, scale = self._estimate.predictors(structure, design)
+            baseline, shift, scale = self._estimate.predictors(layout, design)
             scale = torch.ones_like(shift) if scale is None else scale
             return torch.cat([shift[None], scale[None], baseline.expand(len(shift), -1).T])
 
         rows = tensor(over_rows(self._spec, table, parameters, (2 + self.basis.size,), 1))
-        law = structure.distribution(Predictors(rows[2:].T.contiguous(), rows[0], rows[1]))
-        law._validate_args = Distribution._validate_args
-        return law
+        distribution = layout.distribution(Predictors(rows[2:].T.contiguous(), rows[0], rows[1]))
+        distribution._validate_args = Distribution._validate_args
+        return distribution
 
     @suggests_keywords
     def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None) -> pd.DataFrame:
@@ -339,7 +329,7 @@ class TransformationModel(Predictive):
         start = entry_point(self._spec, entry)
 
         def draw(design: Design, rows: np.ndarray) -> torch.Tensor:
-            return at_risk(self._spec, self._law(design), start).icdf(uniform[:, rows])
+            return at_risk(self._spec, self._distribution(design), start).icdf(uniform[:, rows])
 
         draws = whole_if_counts(self._spec, over_rows(self._spec, table, draw, (n,), n))
         return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), self._spec.response.levels)
@@ -352,10 +342,10 @@ class TransformationModel(Predictive):
         For a discrete or censored row, the PIT is drawn between the cdf's values at the event's ends.
         """
         check_choice("type", type, ("score", "pit"))
-        structure = self._spec.structure
+        layout = self._spec.layout
 
         def score(design: Design, outcome: Outcome, _: np.ndarray) -> torch.Tensor:
-            return scoring.score_residuals(structure, self._estimate.predictors(structure, design), outcome)
+            return scoring.score_residuals(layout, self._estimate.predictors(layout, design), outcome)
 
         scored = self._pit(newdata) if type == "pit" else self._scored(newdata, score)
         return pd.Series(scored.values, scored.index, name=type)
@@ -369,22 +359,22 @@ class TransformationModel(Predictive):
         them at the current estimate. The observed site is `"y"`. Penalties and `prior` (as in `posterior`)
         form the factor `"priors"`; all else is flat. Networks stay as they are.
         """
-        structure, sample = self._spec.structure, self._training_sample()
-        estimate = self._estimate if self._estimate.method else self._starting_estimate(sample)
+        layout, observations = self._spec.layout, self._training_observations()
+        estimate = self._estimate if self._estimate.method else self._starting_estimate(observations)
         smoothing = estimate.smoothing
-        if smoothing is None and any(quadratic.rate is None for quadratic in structure.quadratics):
+        if smoothing is None and any(quadratic.rate is None for quadratic in layout.quadratics):
             raise NotFittedError("The smoothness is chosen in fitting, so call fit() before to_pyro().")
-        own = torch.arange(structure.baseline.stop)
+        own = torch.arange(layout.baseline.stop)
         sites = {"baseline": (own, torch.ones(len(own), dtype=torch.float64))}
         for site, which in (("shift", "shifting"), ("scaling", "scaling"), ("autoregressive", "autoregressive")):
             sites[site] = units.places(self._spec, which)[1:]
         return PyroModel(
-            structure,
-            sample.replace(design=estimate.frozen(structure, sample.design)),
-            fixed_penalty(structure, sample.outcome.total_weight, smoothing),
+            layout,
+            observations.replace(design=estimate.frozen(layout, observations.design)),
+            fixed_penalty(layout, observations.outcome.total_weight, smoothing),
             chosen_priors(self._spec, prior),
             estimate.vector,
-            structure.held | estimate.aliased,
+            layout.held | estimate.aliased,
             sites,
         )
 
@@ -418,7 +408,7 @@ class TransformationModel(Predictive):
 
         model = self if self._estimate.method or self.networks else copy.copy(self).fit()
         model._require_fit()
-        seed = child_seed(self._seed, 5) if seed is None else settled_seed(seed)
+        seed = child_seed(self._seed, Stream.POSTERIOR) if seed is None else settled_seed(seed)
         return Posterior._of(model, method, prior, guide, draws, chains, warmup, seed, progress)
 
     def ensemble(self, n_members: int = 5, *, pool: str = "trafo", n_jobs: int = 1, **fit_options: Any) -> "Ensemble":
@@ -447,28 +437,28 @@ class TransformationModel(Predictive):
 
         return cross_validate(self, folds, n_jobs, fit_options)
 
-    def _law(self, design: Design) -> TransformationDistribution:
-        return self._spec.structure.distribution(self._estimate.predictors(self._spec.structure, design))
+    def _distribution(self, design: Design) -> TransformationDistribution:
+        return self._spec.layout.distribution(self._estimate.predictors(self._spec.layout, design))
 
     def _require_fit(self) -> None:
         if self._estimate.method is None:
             raise NotFittedError(f"This {type(self).__name__} is not trained yet. Call fit() first.")
 
-    def _training_sample(self) -> Sample:
-        if self._sample is None:
+    def _training_observations(self) -> Observations:
+        if self._observations is None:
             raise DataError(
                 "A saved file holds no training rows, and this call needs them. Build the model anew from the data."
             )
-        return self._sample
+        return self._observations
 
-    def _split(self, share: float | None, data: Any) -> tuple[Sample, Sample | None]:
-        sample = self._training_sample()
+    def _split(self, share: float | None, data: Any) -> tuple[Observations, Observations | None]:
+        observations = self._training_observations()
         assert self._table is not None
-        return training_and_validation(self._spec, sample, self._table, self._kept, share, data, self._seed)
+        return training_and_validation(self._spec, observations, self._table, self._kept, share, data, self._seed)
 
-    def _starting_estimate(self, sample: Sample) -> Estimate:
-        aliased = find_aliases(self._spec.structure, sample.design).aliased
-        return Estimate(starting_vector(self._spec.structure, sample, aliased), self._estimate.modules, aliased)
+    def _starting_estimate(self, observations: Observations) -> Estimate:
+        aliased = find_aliases(self._spec.layout, observations.design).aliased
+        return Estimate(starting_vector(self._spec.layout, observations, aliased), self._estimate.modules, aliased)
 
     def _criterion(self, price: float) -> float:
         return math.nan if self.networks else -2 * self.log_likelihood() + price * self.edf

@@ -9,9 +9,10 @@ import torch
 
 from ..design.networks import output_size
 from ..errors import OptionError
-from ..formula.specification import Specification
+from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
-from ..isolation import child_seed, isolated
+from ..isolation import isolated
+from ..seeds import Stream, child_seed
 from ..terms.network import Perceptron
 
 
@@ -26,31 +27,31 @@ def private_sources(networks: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(networks or {}) | copy.deepcopy(instances)
 
 
-def untrained_estimate(spec: Specification, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
-    modules = build_modules(spec, sources, child_seed(seed, 0), reset=reset)
-    return Estimate(spec.structure.start.nan_to_num(0.0), modules, torch.zeros_like(spec.structure.held))
+def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
+    modules = build_modules(spec, sources, child_seed(seed, Stream.INITIAL_WEIGHTS), reset=reset)
+    return Estimate(spec.layout.start.nan_to_num(0.0), modules, torch.zeros_like(spec.layout.held))
 
 
 def build_modules(
-    spec: Specification, sources: Mapping[str, Any], seed: int, *, reset: bool = False
+    spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False
 ) -> dict[str, torch.nn.Module]:
     """One module for each network. With `reset`, the trainable weights of an instance are drawn anew."""
-    structure, modules, copies = spec.structure, {}, {}  # type: ignore[var-annotated]
-    if not structure.networks:
+    layout, modules, copies = spec.layout, {}, {}  # type: ignore[var-annotated]
+    if not layout.networks:
         return modules
     with isolated(seed):
-        for slot, block in zip(structure.networks, (b for b in spec.blocks if b.form == "network"), strict=True):
+        for slot, block in zip(layout.networks, (b for b in spec.blocks if b.form == "network"), strict=True):
             if slot.module in modules:
                 continue
             if isinstance(block.term, Perceptron):
-                module = block.term.build(output_size(structure, slot))
+                module = block.term.build(output_size(layout, slot))
             elif isinstance(source := sources[slot.module], torch.nn.Module):
                 module = copy.deepcopy(source, copies)
                 if reset:
                     _draw_weights(module)
             else:
                 # A factory may hand out a part that the user keeps, such as a pre-trained embedding.
-                module = copy.deepcopy(_from_factory(slot.module, source, output_size(structure, slot)), copies)
+                module = copy.deepcopy(_from_factory(slot.module, source, output_size(layout, slot)), copies)
             modules[slot.module] = module.eval()
     return modules
 

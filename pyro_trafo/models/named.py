@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..errors import FormulaError, check_keywords
+from ..arguments import check_keywords
+from ..errors import FormulaError
 from .model import TransformationModel
 
 

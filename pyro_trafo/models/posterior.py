@@ -10,22 +10,23 @@ import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
+from ..arguments import check_choice, check_count, check_share, suggests_keywords
+from ..data.table import Table
+from ..design.layout import Predictors
 from ..design.mixture import Mixture
 from ..design.rows import Design
-from ..design.structure import Predictors
-from ..errors import ConvergenceWarning, OptionError, check_choice, check_count, check_share, suggests_keywords, warn
+from ..errors import ConvergenceWarning, OptionError, warn
 from ..formula import units
-from ..formula.specification import Specification
-from ..formula.table import Table
-from ..inference import samplers
-from ..inference.posterior import WhitenedPosterior
-from ..inference.priors import default_priors
-from ..inference.smoothing import fixed_penalty
+from ..formula.model_spec import ModelSpec
+from ..inference.bayes import samplers
+from ..inference.bayes.priors import default_priors
+from ..inference.bayes.whitened import WhitenedPosterior
+from ..inference.smoothing.selection import fixed_penalty
 from ..isolation import isolated, outside_inference_mode
-from .draws import Draws, export
-from .predictive import Predictive
+from ..results.draws import Draws, export
+from ..results.queries import Query, over_rows
+from .interface import FitInterface
 from .prior_choice import chosen_priors, covered
-from .queries import Query, over_rows
 
 if TYPE_CHECKING:
     from .model import TransformationModel
@@ -35,7 +36,7 @@ _PREDICTION_DRAWS = 1000
 _CHECKED_DRAWS = 32
 
 
-class Posterior(Predictive):
+class Posterior(FitInterface):
     """Draws of all structured coefficients. `TransformationModel.posterior` makes one.
 
     `log_likelihood`, `score` and `forecast` use the posterior predictive distribution.
@@ -44,7 +45,7 @@ class Posterior(Predictive):
         method: `"svi"`, `"laplace"` or `"nuts"`.
     """
 
-    def __init__(self, spec: Specification, draws: Draws, method: str, table: Table | None, seed: int) -> None:
+    def __init__(self, spec: ModelSpec, draws: Draws, method: str, table: Table | None, seed: int) -> None:
         self._spec, self._draws, self.method, self._table, self._seed = spec, draws, method, table, seed
         vectors = draws.vectors.flatten(0, 1)
         self._thinned = vectors[:: -(-len(vectors) // _PREDICTION_DRAWS)]
@@ -69,14 +70,14 @@ class Posterior(Predictive):
         chains = (4 if method == "nuts" else 1) if chains is None else check_count("chains", chains)
         if guide is not None and method != "svi":
             raise OptionError(f"guide belongs to method='svi', not to method={method!r}.")
-        spec, estimate, sample = model._spec, model._estimate, model._training_sample()
-        structure = spec.structure
-        sample = sample.replace(design=estimate.frozen(structure, sample.design))
+        spec, estimate, observations = model._spec, model._estimate, model._training_observations()
+        layout = spec.layout
+        observations = observations.replace(design=estimate.frozen(layout, observations.design))
         priors = chosen_priors(spec, prior)
-        priors += default_priors(structure, sample, estimate.vector, covered(structure, priors, by_column=True))
-        penalty = fixed_penalty(structure, sample.outcome.total_weight, estimate.smoothing)
+        priors += default_priors(layout, observations, estimate.vector, covered(layout, priors, by_column=True))
+        penalty = fixed_penalty(layout, observations.outcome.total_weight, estimate.smoothing)
         with isolated(seed), pyro.validation_enabled(False), torch.enable_grad():
-            target = WhitenedPosterior(structure, sample, penalty, priors, estimate)
+            target = WhitenedPosterior(layout, observations, penalty, priors, estimate)
             if method == "nuts":
                 noise, statistics = samplers.nuts(target, chains, draws, warmup, progress)
                 _warn_about_chains(noise, statistics)
@@ -159,17 +160,17 @@ class Posterior(Predictive):
         table = self._table if data is None else self._rows(data, needs_response=True)
         return export(self._spec, [draws], table, self._seed)
 
-    def _law(self, design: Design) -> Mixture:
-        structure = self._spec.structure
-        predictors = structure.predictors(self._thinned, self._draws.estimate.frozen(structure, design))
-        return Mixture(structure.distribution(predictors), self._thinned.new_full((self._load,), 1 / self._load))
+    def _distribution(self, design: Design) -> Mixture:
+        layout = self._spec.layout
+        predictors = layout.predictors(self._thinned, self._draws.estimate.frozen(layout, design))
+        return Mixture(layout.distribution(predictors), self._thinned.new_full((self._load,), 1 / self._load))
 
     def _draw(self, design: Design, uniform: Tensor, choice: Tensor) -> Tensor:
         """Each path keeps one posterior draw throughout."""
-        structure, vectors = self._spec.structure, self._thinned[(choice * self._load).long()]
-        design, parts = self._draws.estimate.frozen(structure, design), []
+        layout, vectors = self._spec.layout, self._thinned[(choice * self._load).long()]
+        design, parts = self._draws.estimate.frozen(layout, design), []
         for start in range(0, len(design), 128):
-            baseline, shift, scale = structure.predictors(
+            baseline, shift, scale = layout.predictors(
                 vectors[start : start + 128], design.take(slice(start, start + 128))
             )
             own = baseline.expand(-1, len(shift), -1).diagonal().T
@@ -180,7 +181,7 @@ class Posterior(Predictive):
                     torch.ones_like(shift[0]) if scale is None else scale.expand_as(shift).diagonal(),
                 )
             )
-        return structure.distribution(Predictors(*map(torch.cat, zip(*parts, strict=True)))).icdf(uniform)
+        return layout.distribution(Predictors(*map(torch.cat, zip(*parts, strict=True)))).icdf(uniform)
 
     def __repr__(self) -> str:
         chains, count, _ = self._draws.vectors.shape
@@ -191,7 +192,7 @@ class Posterior(Predictive):
 def _warn_about_approximation(target: WhitenedPosterior, noise: Tensor, method: str) -> None:
     """The log density of a normal law's draws lies half a unit below its peak for each dimension."""
     some, usual = noise.flatten(0, 1)[:_CHECKED_DRAWS], len(target.free) / 2
-    falls = torch.cat([-target.log_density(part) for part in some.split(max(1, 2**20 // len(target.sample)))])
+    falls = torch.cat([-target.log_density(part) for part in some.split(max(1, 2**20 // len(target.observations)))])
     if not (fall := float(falls.nan_to_num(math.inf).quantile(0.75, interpolation="lower"))) < 10 + 4 * usual:
         warn(
             f"The posterior is far from normal: a quarter of the draws lie {fall:.3g} or more below its peak in log "

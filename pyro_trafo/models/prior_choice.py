@@ -6,22 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..design.layout import Layout
 from ..design.rows import tensor
-from ..design.structure import Structure
-from ..errors import OptionError, closest
+from ..errors import OptionError
 from ..formula import units
+from ..formula.model_spec import ModelSpec
 from ..formula.presets import coefficient_places
-from ..formula.specification import Specification
-from ..inference.priors import Prior
+from ..inference.bayes.priors import Prior
+from ..messages import closest
 
 
-def chosen_priors(spec: Specification, prior: Any) -> list[Prior]:
+def chosen_priors(spec: ModelSpec, prior: Any) -> list[Prior]:
     """One distribution covers the shift coefficients that have no penalty; a dict names terms or coefficients."""
     if prior is None:
         return []
     if not isinstance(prior, Mapping):
         _, index, spread = units.places(spec, "shifting")
-        is_open = ~covered(spec.structure, [])[index]
+        is_open = ~covered(spec.layout, [])[index]
         if not is_open.any():
             raise OptionError("There is no unpenalised shift coefficient for this prior. A dict can name other terms.")
         return [Prior("the shift coefficients", index[is_open], spread[is_open], prior)]
@@ -37,10 +38,10 @@ def chosen_priors(spec: Specification, prior: Any) -> list[Prior]:
     return priors
 
 
-def covered(structure: Structure, priors: list[Prior], *, by_column: bool = False) -> Tensor:
+def covered(layout: Layout, priors: list[Prior], *, by_column: bool = False) -> Tensor:
     """The coefficients that have a penalty or one of these priors; `by_column`, not a smooth's unpenalised ones."""
-    mask = torch.zeros(structure.size, dtype=torch.bool)
-    for quadratic in structure.quadratics:
+    mask = torch.zeros(layout.size, dtype=torch.bool)
+    for quadratic in layout.quadratics:
         if by_column and quadratic.matrices is not None:
             diagonals = quadratic.matrices.diagonal(dim1=1, dim2=2)
             mask[quadratic.where] |= (diagonals > 1e-12 * diagonals.amax(1, keepdim=True)).any(0)
@@ -48,6 +49,6 @@ def covered(structure: Structure, priors: list[Prior], *, by_column: bool = Fals
             mask[quadratic.where] = True
     for prior in priors:
         mask[prior.index] = True
-    if structure.sparse is not None:
-        mask[structure.sparse.index] = True
+    if layout.sparse is not None:
+        mask[layout.sparse.index] = True
     return mask

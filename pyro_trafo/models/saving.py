@@ -7,16 +7,17 @@ from typing import Any, cast
 
 from torch.distributions import Distribution
 
+from ..arguments import suggests_keywords
 from ..distributions import Basis
-from ..errors import FileFormatError, TrafoError, suggests_keywords
-from ..formula.specification import Specification
+from ..errors import FileFormatError, TrafoError
+from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
+from ..results.draws import Draws
 from ..storage import container
 from ..storage.codec import Decoder, Encoder, Supplied
 from ..storage.weights import Weights
 from ..terms.base import Term
 from ..terms.network import Network
-from .draws import Draws
 from .ensemble import Ensemble
 from .findings import RowCounts
 from .model import TransformationModel
@@ -82,7 +83,7 @@ def load(
     try:
         content = Decoder(tensors, Supplied(terms or {}, context or {}, basis, latent)).decode(document)
         spec, seed = content["spec"], content["seed"]
-        if not isinstance(spec, Specification):
+        if not isinstance(spec, ModelSpec):
             raise TypeError("it has no specification")
         if content["kind"] == "model":
             return _model(content["model"], spec, seed, sources)
@@ -107,7 +108,7 @@ def load(
         raise FileFormatError(f"{os.fspath(path)!r} does not hold a model that can be read: {error!r}") from error
 
 
-def _model(content: dict[str, Any], spec: Specification, seed: int, sources: dict[str, Any]) -> TransformationModel:
+def _model(content: dict[str, Any], spec: ModelSpec, seed: int, sources: dict[str, Any]) -> TransformationModel:
     model = object.__new__(_MODELS[content["class"]])
     model._spec, model._table, model._seed, model._sources = spec, None, seed, {}
     model._counts, model._training_log_likelihood = RowCounts(**content["counts"]), content["log_likelihood"]
@@ -115,7 +116,7 @@ def _model(content: dict[str, Any], spec: Specification, seed: int, sources: dic
     return model
 
 
-def _with_modules(stored: Estimate, spec: Specification, sources: dict[str, Any]) -> Estimate:
+def _with_modules(stored: Estimate, spec: ModelSpec, sources: dict[str, Any]) -> Estimate:
     for block in spec.blocks:
         if type(block.term) is Network and block.term.name not in sources:
             name = block.term.name

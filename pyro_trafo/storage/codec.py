@@ -19,14 +19,22 @@ from ..distributions import Basis
 from ..distributions.latents import NAMED_LATENTS, Latent
 from ..distributions.torch_latent import TorchLatent
 from ..errors import FileFormatError
-from ..formula.expression import Expression
-from ..formula.specification import Specification
+from ..formula.model_spec import ModelSpec
+from ..formula.syntax.expression import Expression
+from ..formula.syntax.safety import unsafe_part
 from ..terms.base import Term
-from .safety import unsafe_part
 from .schema import BASES, CLASSES
 from .weights import Weights
 
 _TAGS = {kind: tag for tag, kind in CLASSES.items()}
+#: The attributes whose names differ from their keys in the file.
+_ATTRIBUTES = {
+    "structure": "layout",
+    "_inputs": "described_inputs",
+    "_is_interacting": "in_interacting_part",
+    "_allows_new_levels": "allows_new_levels",
+}
+_KEYS = {attribute: key for key, attribute in _ATTRIBUTES.items()}
 #: The entries of a context that a file holds.
 _PLAIN = (bool, int, float, str, np.bool_, np.integer, np.floating)
 #: Latent laws that are rebuilt from their parameters.
@@ -110,7 +118,7 @@ class Encoder:
             )
         self._numbers[id(value)] = number = len(self._numbers)
         attributes = dict(vars(value))
-        if isinstance(value, Specification):
+        if isinstance(value, ModelSpec):
             self._context = value.context
             plain = {name: one for name, one in value.context.items() if isinstance(one, _PLAIN)}
             attributes["context"] = {"values": plain, "supplied": [name for name in value.context if name not in plain]}
@@ -125,7 +133,7 @@ class Encoder:
         kind = {"object": _TAGS[type(value)]} if type(value) in _TAGS else {"own_term": value.label.partition("(")[0]}
         return kind | {
             "number": number,
-            "attributes": {name: self.encode(item, where) for name, item in attributes.items()},
+            "attributes": {_KEYS.get(name, name): self.encode(item, where) for name, item in attributes.items()},
         }
 
     def _basis(self, basis: Basis) -> Any:
@@ -190,15 +198,15 @@ class Decoder:
 
     def _object(self, kind: type, node: dict[str, Any]) -> Any:
         value: Any = object.__new__(kind)
-        if kind is Specification and any(isinstance(one, Specification) for one in self._objects.values()):
+        if kind is ModelSpec and any(isinstance(one, ModelSpec) for one in self._objects.values()):
             # An expression must be evaluated in the context that it was checked against.
             raise FileFormatError("The file holds more than one specification.")
         if node["number"] in self._objects:
             raise FileFormatError("The file holds two objects with one number.")
         self._objects[node["number"]] = value
         for name, item in node["attributes"].items():
-            vars(value)[name] = self.decode(item)
-            if kind is Specification and name == "context":
+            vars(value)[_ATTRIBUTES.get(name, name)] = self.decode(item)
+            if kind is ModelSpec and name == "context":
                 value.context = self._context = self._resolved(value.context)
         if isinstance(value, Expression):
             expected = {"label": str, "source": str, "columns": list, "state": dict}

@@ -5,17 +5,17 @@ these classes changes the format, and needs a new `FORMAT_VERSION` with a migrat
 """
 
 from ..design.coordinates import Coordinates
+from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.penalties import Quadratic, Sparse
-from ..design.structure import NetworkSlot, Slots, Structure
 from ..distributions import BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
 from ..formula.blocks import Block
-from ..formula.expression import Expression
-from ..formula.lags import Lag, Lags
+from ..formula.model_spec import Autoregression, ModelSpec
 from ..formula.response import Response
-from ..formula.specification import Autoregression, Specification
+from ..formula.syntax.expression import Expression
+from ..formula.syntax.lags import Lag, Lags
 from ..formula.variable import Variable
-from ..inference.arrow import Factor as MatrixFactor
 from ..inference.estimate import Covariance, Estimate
+from ..inference.hessian.block_matrix import Cholesky
 from ..terms.base import Input
 from ..terms.factor import Factor, RandomEffect
 from ..terms.linear import Linear
@@ -23,12 +23,12 @@ from ..terms.network import Network, Perceptron
 from ..terms.offset import Offset
 from ..terms.row_tensor import RowTensor
 from ..terms.shrinkage import GroupLasso, Lasso, Ridge
-from ..terms.smooth import Smooth
-from ..terms.splines import CubicBasis, PSplineBasis, WeightBasis
-from ..terms.thin_plate import ThinPlateBasis
+from ..terms.smooths.smooth import Smooth
+from ..terms.smooths.splines import CubicBasis, PSplineBasis, WeightBasis
+from ..terms.smooths.thin_plate import ThinPlateBasis
 
 CLASSES: dict[str, type] = {
-    "specification": Specification,
+    "specification": ModelSpec,
     "response": Response,
     "expression": Expression,
     "variable": Variable,
@@ -37,7 +37,7 @@ CLASSES: dict[str, type] = {
     "lags": Lags,
     "lag": Lag,
     "autoregression": Autoregression,
-    "structure": Structure,
+    "structure": Layout,
     "coordinates": Coordinates,
     "slots": Slots,
     "network_slot": NetworkSlot,
@@ -45,7 +45,7 @@ CLASSES: dict[str, type] = {
     "sparse_penalty": Sparse,
     "estimate": Estimate,
     "covariance": Covariance,
-    "matrix_factor": MatrixFactor,
+    "matrix_factor": Cholesky,
     "linear": Linear,
     "fac": Factor,
     "random_effect": RandomEffect,

@@ -81,10 +81,10 @@ class Term:
 
     #: The term as written in the formula; set before `learn`.
     label: str
-    _inputs: list[Input]
-    _is_interacting = False
+    described_inputs: list[Input]
+    in_interacting_part = False
     #: Whether a level first seen at prediction is allowed, with code -1.
-    _allows_new_levels = False
+    allows_new_levels = False
 
     def learn(self, *columns: Column) -> None:
         """Store what `design` needs to know of the training data, such as knots."""
@@ -101,23 +101,23 @@ class Term:
         """The names of the `p` coefficients; by default `label[0]`, `label[1]`, ..."""
         return None
 
-    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+    def factor_positions(self, is_factor: list[bool]) -> list[int]:
         """The inputs that are factors to this term even where they hold numbers."""
         return []
 
-    def _dense_size(self) -> int | None:
+    def dense_size(self) -> int | None:
         """The number of dense columns, if known before the design is built."""
         return None
 
-    def _mixture(self, *columns: Column) -> np.ndarray | None:
+    def mixture_weights(self, *columns: Column) -> np.ndarray | None:
         """In the interacting part: non-negative weights that sum to one and span the design and a constant.
 
         None leaves it to the default, which scales each column of the design to [0, 1].
         """
         return None
 
-    def _expect_inputs(self, least: int, most: int | None = None) -> None:
-        count = len(self._inputs)
+    def expect_inputs(self, least: int, most: int | None = None) -> None:
+        count = len(self.described_inputs)
         if count < least or (most is not None and count > most):
             wanted = f"{least}" if most == least else f"at least {least}"
             raise FormulaError(f"{self.label} takes {wanted} variable(s), not {count}. Options need their names.")

@@ -10,37 +10,37 @@ class Factor(Term):
     """`fac(g)`: treatment contrasts on the first level."""
 
     def learn(self, *columns: Column) -> None:
-        self._expect_inputs(1, 1)
-        if self._inputs[0].coding is not None:
+        self.expect_inputs(1, 1)
+        if self.described_inputs[0].coding is not None:
             raise FormulaError(f"{self.label} has treatment contrasts on its first level; use C() for others.")
 
     def design(self, *columns: Column) -> Codes:
         return Codes(columns[0].codes.astype(np.int64) - 1, len(columns[0].categories) - 1)
 
     def names(self) -> list[str]:
-        return [f"{self.label}[T.{level}]" for level in (self._inputs[0].levels or [])[1:]]
+        return [f"{self.label}[T.{level}]" for level in (self.described_inputs[0].levels or [])[1:]]
 
-    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+    def factor_positions(self, is_factor: list[bool]) -> list[int]:
         return [0]
 
-    def _dense_size(self) -> int:
-        return len(self._inputs[0].columns) if self._is_interacting else 0
+    def dense_size(self) -> int:
+        return len(self.described_inputs[0].columns) if self.in_interacting_part else 0
 
-    def _mixture(self, *columns: Column) -> np.ndarray:
+    def mixture_weights(self, *columns: Column) -> np.ndarray:
         return dummies(columns[0])
 
 
 class RandomEffect(Term):
     """`s(g, bs="re")`: one normal effect for each level. Numbers beside a factor give random slopes."""
 
-    _allows_new_levels = True
+    allows_new_levels = True
 
     def __init__(self, df: float | None = None) -> None:
         self.df = df
 
     def learn(self, *columns: Column) -> None:
-        self._expect_inputs(1)
-        if any(not described.is_factor and described.span is None for described in self._inputs):
+        self.expect_inputs(1)
+        if any(not described.is_factor and described.span is None for described in self.described_inputs):
             raise FormulaError(f"{self.label} takes factors and single numeric columns.")
         self.cells = np.unique(self._cell(columns))
         slope = self._slope(columns)
@@ -57,26 +57,26 @@ class RandomEffect(Term):
 
     def penalties(self) -> list[Roughness]:
         size = len(self.cells)
-        if not self._is_interacting:
+        if not self.in_interacting_part:
             return [Roughness(0, size, None, df=self.df)]
         if self.slope_range is None:
             return [Roughness(0, size, [np.eye(size) - 1 / size], df=self.df)]
         return [Roughness(0, 2 * size, [np.eye(2 * size) - 0.5 / size], df=self.df)]
 
     def names(self) -> list[str]:
-        levels = [described.levels for described in self._inputs if described.levels is not None]
+        levels = [described.levels for described in self.described_inputs if described.levels is not None]
         codes = np.unravel_index(self.cells, [len(own) for own in levels])
         parts = [[str(own[code]) for code in own_codes] for own, own_codes in zip(levels, codes, strict=True)]
         return [f"{self.label}[{':'.join(cell)}]" for cell in zip(*parts, strict=True)]
 
-    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
+    def factor_positions(self, is_factor: list[bool]) -> list[int]:
         # A lone variable names groups, whatever it looks like.
         return [0] if len(is_factor) == 1 or not any(is_factor) else []
 
-    def _dense_size(self) -> int:
-        return len(self.cells) if self._is_interacting else 0
+    def dense_size(self) -> int:
+        return len(self.cells) if self.in_interacting_part else 0
 
-    def _mixture(self, *columns: Column) -> np.ndarray:
+    def mixture_weights(self, *columns: Column) -> np.ndarray:
         codes, size, slope = self.design(*columns)
         weights = Codes(codes, size).dense()
         weights[codes < 0] = 1 / size
@@ -85,11 +85,15 @@ class RandomEffect(Term):
         return row_product([weights, two_sided(slope[:, None], *self.slope_range)])
 
     def _cell(self, columns: tuple[Column, ...]) -> np.ndarray:
-        factors = [column for described, column in zip(self._inputs, columns, strict=True) if described.is_factor]
+        factors = [
+            column for described, column in zip(self.described_inputs, columns, strict=True) if described.is_factor
+        ]
         codes = [factor.codes.astype(np.int64) for factor in factors]
         cell = np.ravel_multi_index(codes, [len(factor.categories) for factor in factors], mode="clip")
         return np.where(np.min(codes, 0) < 0, -1, cell)
 
     def _slope(self, columns: tuple[Column, ...]) -> np.ndarray | None:
-        numbers = [column for described, column in zip(self._inputs, columns, strict=True) if not described.is_factor]
+        numbers = [
+            column for described, column in zip(self.described_inputs, columns, strict=True) if not described.is_factor
+        ]
         return np.prod(numbers, 0) if numbers else None

@@ -24,13 +24,13 @@ class Linear(Term):
 
     def learn(self, *columns: Column) -> None:
         self.ranges = [
-            None if described.is_factor or not self._is_interacting else _column_ranges(main_effect(described, c))
-            for described, c in zip(self._inputs, columns, strict=True)
+            None if described.is_factor or not self.in_interacting_part else _column_ranges(main_effect(described, c))
+            for described, c in zip(self.described_inputs, columns, strict=True)
         ]
 
     def design(self, *columns: Column) -> np.ndarray:
         def coded(position: int, reduced: bool) -> np.ndarray:
-            described, column = self._inputs[position], columns[position]
+            described, column = self.described_inputs[position], columns[position]
             return dummies(column) if described.is_factor and not reduced else main_effect(described, column)
 
         parts = [row_product([coded(*factor) for factor in product]) for product in self.products]
@@ -39,29 +39,29 @@ class Linear(Term):
 
     def names(self) -> list[str]:
         def of(position: int, reduced: bool) -> list[str]:
-            described = self._inputs[position]
+            described = self.described_inputs[position]
             if described.levels is None or reduced:
                 return described.columns
             return [f"{described.name}[{level}]" for level in described.levels]
 
         return [name for product in self.products for name in product_names([of(*factor) for factor in product])]
 
-    def _dense_size(self) -> int:
+    def dense_size(self) -> int:
         def width(position: int, reduced: bool) -> int:
-            described = self._inputs[position]
+            described = self.described_inputs[position]
             return len(described.columns if described.levels is None or reduced else described.levels)
 
         return sum(math.prod(width(*factor) for factor in product) for product in self.products)
 
-    def _mixture(self, *columns: Column) -> np.ndarray | None:
+    def mixture_weights(self, *columns: Column) -> np.ndarray | None:
         # A product of weights spans the lower-order terms too, so the formula must have asked for them.
-        spans_levels = all(d.levels is None or len(d.columns) == len(d.levels) - 1 for d in self._inputs)
-        if not (spans_levels and (self.is_complete or all(described.is_factor for described in self._inputs))):
+        spans_levels = all(d.levels is None or len(d.columns) == len(d.levels) - 1 for d in self.described_inputs)
+        if not (spans_levels and (self.is_complete or all(described.is_factor for described in self.described_inputs))):
             return None
         return row_product(
             [
                 dummies(column) if ends is None else two_sided(main_effect(described, column), *ends)
-                for described, column, ends in zip(self._inputs, columns, self.ranges, strict=True)
+                for described, column, ends in zip(self.described_inputs, columns, self.ranges, strict=True)
             ]
         )
 

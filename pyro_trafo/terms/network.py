@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import FormulaError, check_count, check_non_negative, few, warn
+from ..arguments import check_count, check_non_negative
+from ..errors import FormulaError, warn
+from ..messages import few
 from .base import Column, Term, check_width, dummies
 
 _LARGE_INPUT = 500
@@ -24,8 +26,8 @@ class Network(Term):
         self.name = name
 
     def learn(self, *columns: Column) -> None:
-        self._expect_inputs(1)
-        spans = [(described.name, described.span) for described in self._inputs if described.span is not None]
+        self.expect_inputs(1)
+        spans = [(described.name, described.span) for described in self.described_inputs if described.span is not None]
         if large := [name for name, span in spans if max(map(abs, span)) > _LARGE_INPUT]:
             warn(
                 f"{self.label} gets {few(large)} as they are, with values beyond {_LARGE_INPUT:,}. A network learns "
@@ -34,9 +36,9 @@ class Network(Term):
 
     def arguments(self, *columns: Column) -> list[Any]:
         """What the module is called with, as arrays or datasets."""
-        numbers = [j for j, described in enumerate(self._inputs) if described.span is not None]
+        numbers = [j for j, described in enumerate(self.described_inputs) if described.span is not None]
         arguments = []
-        for j, (described, column) in enumerate(zip(self._inputs, columns, strict=True)):
+        for j, (described, column) in enumerate(zip(self.described_inputs, columns, strict=True)):
             if j not in numbers:
                 arguments.append(column.codes.astype(np.int64) if described.is_factor else column)
             elif j == numbers[0]:
@@ -47,7 +49,7 @@ class Network(Term):
         """For each number or factor, its argument and the columns there; a factor's codes count as its dummies."""
         places: list[tuple[int, int, int] | None] = []
         count = joined = matrix = 0
-        for described in self._inputs:
+        for described in self.described_inputs:
             if described.span is None:
                 places.append((count, 0, len(described.levels)) if described.levels else None)
                 count += 1
@@ -69,13 +71,13 @@ class Perceptron(Network):
             raise FormulaError(f"dropout must be below 1, not {dropout}.")
 
     def learn(self, *columns: Column) -> None:
-        self._expect_inputs(1)
-        if not all(described.is_factor or described.columns for described in self._inputs):
+        self.expect_inputs(1)
+        if not all(described.is_factor or described.columns for described in self.described_inputs):
             raise FormulaError(f"{self.label} takes numbers and factors. For images, pass a module in networks=.")
-        widths = [len(described.levels or described.columns) for described in self._inputs]
+        widths = [len(described.levels or described.columns) for described in self.described_inputs]
         check_width(self.label, max([sum(widths), *self.hidden]), "Give a large factor its own term, fac().")
         matrix = self._matrix(columns)
-        is_number = np.repeat([not described.is_factor for described in self._inputs], widths)
+        is_number = np.repeat([not described.is_factor for described in self.described_inputs], widths)
         self.centre = matrix.mean(0)
         reach = np.abs(matrix - self.centre).max(0)
         varies = np.ptp(matrix, axis=0) > 64 * np.finfo(float).eps * np.abs(self.centre)
@@ -88,7 +90,7 @@ class Perceptron(Network):
         return [(self._matrix(columns) - self.centre) / self.spread]
 
     def places(self) -> list[tuple[int, int, int] | None]:
-        ends = itertools.accumulate((len(one.levels or one.columns) for one in self._inputs), initial=0)
+        ends = itertools.accumulate((len(one.levels or one.columns) for one in self.described_inputs), initial=0)
         return [(0, start, stop) for start, stop in itertools.pairwise(ends)]
 
     def build(self, outputs: int) -> torch.nn.Module:
@@ -104,5 +106,5 @@ class Perceptron(Network):
         return torch.nn.Sequential(*layers, last)
 
     def _matrix(self, columns: Sequence[Column]) -> np.ndarray:
-        pairs = zip(self._inputs, columns, strict=True)
+        pairs = zip(self.described_inputs, columns, strict=True)
         return np.column_stack([dummies(c) if d.is_factor else np.asarray(c, dtype=float) for d, c in pairs])

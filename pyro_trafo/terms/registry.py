@@ -8,7 +8,7 @@ from .factor import Factor
 from .network import Perceptron
 from .offset import Offset
 from .shrinkage import GroupLasso, Lasso, Ridge
-from .smooth import smooth, tensor_product
+from .smooths.smooth import smooth, tensor_product
 
 BUILT_IN: dict[str, Callable[..., Term]] = {
     "s": smooth,

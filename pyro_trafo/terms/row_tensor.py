@@ -20,14 +20,16 @@ class RowTensor(Term):
 
     def learn(self, *columns: Column) -> None:
         self.sizes = []
-        for term, inputs, own in zip(self.terms, self._halves(self._inputs), self._halves(columns), strict=True):
-            term._inputs = list(inputs)
+        for term, inputs, own in zip(
+            self.terms, self._halves(self.described_inputs), self._halves(columns), strict=True
+        ):
+            term.described_inputs = list(inputs)
             term.learn(*own)
             head = design_of(term, [column[:1] for column in own])
             self.sizes.append(head.size if isinstance(head, Codes) else head.shape[1])
-        check_width(self.label, self._dense_size(), "Use smaller terms.")
-        with_factors = [term for term in self.terms if any(described.is_factor for described in term._inputs)]
-        self._allows_new_levels = all(term._allows_new_levels for term in with_factors)
+        check_width(self.label, self.dense_size(), "Use smaller terms.")
+        with_factors = [term for term in self.terms if any(described.is_factor for described in term.described_inputs)]
+        self.allows_new_levels = all(term.allows_new_levels for term in with_factors)
 
     def design(self, *columns: Column) -> np.ndarray:
         return row_product([dense_design_of(*pair) for pair in zip(self.terms, self._halves(columns), strict=True)])
@@ -47,13 +49,13 @@ class RowTensor(Term):
                 for own in penalty.matrices or [np.eye(penalty.stop - penalty.start)]:
                     padded = np.pad(own, (penalty.start, size - penalty.stop))
                     matrices.append(np.kron(padded, other) if side else np.kron(other, padded))
-        return [Roughness(0, self._dense_size(), matrices)] if matrices else []
+        return [Roughness(0, self.dense_size(), matrices)] if matrices else []
 
-    def _factor_positions(self, is_factor: list[bool]) -> list[int]:
-        first, second = (t._factor_positions(own) for t, own in zip(self.terms, self._halves(is_factor), strict=True))
+    def factor_positions(self, is_factor: list[bool]) -> list[int]:
+        first, second = (t.factor_positions(own) for t, own in zip(self.terms, self._halves(is_factor), strict=True))
         return first + [self.split + position for position in second]
 
-    def _dense_size(self) -> int:
+    def dense_size(self) -> int:
         return self.sizes[0] * self.sizes[1]
 
     def _halves(self, items: Column) -> tuple[Column, Column]:

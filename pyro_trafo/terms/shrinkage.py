@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from ..errors import check_non_negative
+from ..arguments import check_non_negative
 from .base import Column, Roughness, Sparsity, Term, main_effect
 
 
 class _Shrunk(Term):
     def learn(self, *columns: Column) -> None:
-        self._expect_inputs(1)
+        self.expect_inputs(1)
 
     def design(self, *columns: Column) -> np.ndarray:
-        return np.hstack([main_effect(*pair) for pair in zip(self._inputs, columns, strict=True)])
+        return np.hstack([main_effect(*pair) for pair in zip(self.described_inputs, columns, strict=True)])
 
     def names(self) -> list[str]:
-        return [name for described in self._inputs for name in described.columns]
+        return [name for described in self.described_inputs for name in described.columns]
 
-    def _dense_size(self) -> int:
-        return sum(len(described.columns) for described in self._inputs)
+    def dense_size(self) -> int:
+        return sum(len(described.columns) for described in self.described_inputs)
 
 
 class Lasso(_Shrunk):
@@ -30,15 +30,15 @@ class Lasso(_Shrunk):
         return [Sparsity(self._groups(), self.la)] if self.la else []
 
     def _groups(self) -> np.ndarray:
-        return np.arange(self._dense_size())
+        return np.arange(self.dense_size())
 
 
 class GroupLasso(Lasso):
     """Each factor or matrix is a group; the single numeric columns form one more."""
 
     def _groups(self) -> np.ndarray:
-        groups = [0 if described.span else j + 1 for j, described in enumerate(self._inputs)]
-        return np.repeat(groups, [len(described.columns) for described in self._inputs])
+        groups = [0 if described.span else j + 1 for j, described in enumerate(self.described_inputs)]
+        return np.repeat(groups, [len(described.columns) for described in self.described_inputs])
 
 
 class Ridge(_Shrunk):
@@ -48,4 +48,4 @@ class Ridge(_Shrunk):
         self.la = None if la is None else check_non_negative("la", la)
 
     def penalties(self) -> list[Roughness]:
-        return [] if self.la == 0 else [Roughness(0, self._dense_size(), None, la=self.la)]
+        return [] if self.la == 0 else [Roughness(0, self.dense_size(), None, la=self.la)]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pyro_trafo as pt
-from pyro_trafo.reports.plots.calibration import histogram
+from pyro_trafo.plots.calibration import histogram
 
 LIMITS = ["coef", "lower", "upper"]
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pyro_trafo as pt
-from pyro_trafo.reports.plots.timeline import timeline
+from pyro_trafo.plots.timeline import timeline
 
 
 @pytest.fixture(scope="module")

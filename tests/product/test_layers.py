@@ -8,11 +8,13 @@ MAY_IMPORT = {
     "distributions": set(),
     "terms": set(),
     "design": {"distributions"},
-    "formula": {"distributions", "terms", "design"},
+    "data": {"terms", "design"},
+    "formula": {"distributions", "terms", "design", "data"},
     "inference": {"distributions", "design"},
-    "storage": {"distributions", "terms", "design", "formula", "inference"},
-    "reports": set(),
-    "models": {"distributions", "terms", "design", "formula", "inference", "storage", "reports"},
+    "results": {"distributions", "terms", "design", "data", "formula", "inference"},
+    "plots": {"distributions", "terms", "design", "data", "formula", "inference", "results"},
+    "storage": {"distributions", "terms", "design", "data", "formula", "inference", "results"},
+    "models": {"distributions", "terms", "design", "data", "formula", "inference", "results", "plots", "storage"},
 }
 
 

@@ -65,7 +65,7 @@ def test_a_condition_is_decided_by_one_side_as_in_r():
         "Surv(y, (dead & (cause == 'u')) | (b > 1.9)) ~ b + I(~dead | (cause == 'u') | (b > 1.9))", frame
     )
     assert model.n_obs == 300 and model._counts.kinds == expected._counts.kinds
-    np.testing.assert_array_equal(model._sample.design.shift.dense, expected._sample.design.shift.dense)
+    np.testing.assert_array_equal(model._observations.design.shift.dense, expected._observations.design.shift.dense)
     with pytest.warns(pt.DataWarning, match=f"missing in {(~frame['dead']).sum()} row"):
         pt.SurvregNN("Surv(y, ~dead & (cause == 'u') | (cause == 'v')) ~ b", frame)
 

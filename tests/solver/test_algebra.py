@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from pyro_trafo.design.penalties import Penalty, Quadratic
-from pyro_trafo.inference.arrow import Arrow
+from pyro_trafo.inference.hessian.block_matrix import BlockMatrix
 from pyro_trafo.linalg import dependent_columns, last_entries
 
 SIZE = 9
@@ -26,7 +26,7 @@ def pair(request):
     split = SIZE - request.param
     matrix = normal(SIZE, SIZE) + normal(SIZE, SIZE).T + 12 * torch.eye(SIZE)
     matrix[split:, split:] *= torch.eye(SIZE - split)
-    return Arrow(matrix[:split, :split], matrix[split:, :split], matrix.diagonal()[split:]), matrix
+    return BlockMatrix(matrix[:split, :split], matrix[split:, :split], matrix.diagonal()[split:]), matrix
 
 
 def test_arithmetic(pair):

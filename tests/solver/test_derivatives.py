@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import pyro_trafo as pt
-from pyro_trafo.design.structure import as_observed
-from pyro_trafo.inference import derivatives
-from pyro_trafo.inference.derivatives import Likelihood
+from pyro_trafo.design.layout import as_observed
+from pyro_trafo.inference.hessian import derivatives
+from pyro_trafo.inference.hessian.derivatives import Likelihood
 from tests.terms.simulated import responses
 
 LATENTS = ["normal", "logistic", "min_extreme", "max_extreme"]
@@ -39,18 +39,18 @@ def dense(arrow):
 
 
 def assert_agrees(model):
-    structure, sample = model._spec.structure, model._sample
+    layout, sample = model._spec.layout, model._observations
     # Away from the optimum and from zero, no term of the chain rule vanishes.
     generator = torch.Generator().manual_seed(0)
     vector = model._starting_estimate(sample).vector
     vector = vector + 0.2 * torch.rand(len(vector), dtype=torch.float64, generator=generator)
 
     def loss(vector):
-        law = as_observed(structure.distribution(structure.predictors(vector, sample.design)), sample.outcome)
+        law = as_observed(layout.distribution(layout.predictors(vector, sample.design)), sample.outcome)
         rows = law.log_prob(sample.outcome.lower)
         return -(rows.sum() if sample.outcome.weights is None else rows @ sample.outcome.weights)
 
-    likelihood = Likelihood(structure, sample)
+    likelihood = Likelihood(layout, sample)
     value, gradient, information = likelihood.expand(vector)
     assert value == likelihood.value(vector) == pytest.approx(float(loss(vector)), rel=1e-11)
     torch.testing.assert_close(gradient, torch.autograd.functional.jacobian(loss, vector), rtol=1e-8, atol=1e-8)
@@ -94,5 +94,5 @@ def test_a_torch_latent():
 def test_several_pieces_of_one_kind(monkeypatch):
     monkeypatch.setattr(derivatives, "_PIECE_NUMBERS", 1)
     model = pt.CoxphNN(f"Surv(entry, time, event) {EVERYTHING}", pd.concat([frame()] * 20), order=3)
-    assert len(Likelihood(model._spec.structure, model._sample).pieces) > 3
+    assert len(Likelihood(model._spec.layout, model._observations).pieces) > 3
     assert_agrees(model)

@@ -48,7 +48,7 @@ def test_converges_to_a_distribution_that_is_valid_everywhere(term, part, respon
     kind, written, options, q = RESPONSES[response]
     model = kind(PARTS[part].format(written, term), DATA, terms={"hinges": Hinges}, **options).fit()
     assert model.converged
-    assert 4 - 1e-6 <= model.edf <= model._spec.structure.size
+    assert 4 - 1e-6 <= model.edf <= model._spec.layout.size
     assert np.isfinite(model.confint().loc["v"]).all()
     cdf = model.predict(FAR, "cdf", q=q).to_numpy()
     assert ((cdf >= 0) & (cdf <= 1)).all()

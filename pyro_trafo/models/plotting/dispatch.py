@@ -10,24 +10,29 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...arguments import check_choice, check_count, check_share
+from ...data.table import read_table
 from ...design.rows import tensor
-from ...errors import DataError, OptionError, check_choice, check_count, check_share, few
+from ...errors import DataError, OptionError
 from ...formula import units
 from ...formula.blocks import Block
-from ...formula.plan import data_columns
-from ...formula.specification import Specification
-from ...formula.table import read_table
+from ...formula.formula import data_columns
+from ...formula.model_spec import ModelSpec
 from ...inference.estimate import Estimate
-from ...reports.plots import calibration, curves, fan, forest, training
-from ...reports.plots.effects import draw_effects
-from ...reports.plots.timeline import timeline
+from ...messages import few
+from ...plots import calibration, curves, forest
+from ...plots import forecast as fan
+from ...plots import history as training
+from ...plots.effects import draw_effects
+from ...plots.timeline import timeline
+from ...results import forecasting
+from ...results.queries import response_grid, response_points
 from ...terms.base import Sparsity
 from ...terms.shrinkage import Ridge
-from .. import findings, forecasting
+from .. import findings
 from ..ensemble import Ensemble
+from ..interface import FitInterface
 from ..posterior import Posterior
-from ..predictive import Predictive
-from ..queries import response_grid, response_points
 from . import effects, examples
 from .limits import Quantity, band_name, by_member, with_limits
 
@@ -49,7 +54,7 @@ class _Plot(NamedTuple):
     draw: Callable[[Any], Any]
 
 
-def plot(source: Predictive, type: str | None, newdata: Any, /, **options: Any) -> Any:
+def plot(source: FitInterface, type: str | None, newdata: Any, /, **options: Any) -> Any:
     if type is None:
         type = _default_type(source._spec)
     elif not isinstance(type, str):
@@ -76,19 +81,19 @@ def _check_options(type: str, options: dict[str, Any]) -> None:
         check_choice(f"option of plot({type!r}):", option, known)
 
 
-def _default_type(spec: Specification) -> str:
+def _default_type(spec: ModelSpec) -> str:
     if effects.drawable_blocks(spec):
         return "smooth"
     return "coef" if _first_part(spec) else "pdf"
 
 
-def _first_part(spec: Specification) -> str | None:
+def _first_part(spec: ModelSpec) -> str | None:
     parts = ("shifting", "autoregressive", "scaling")
     return next((part for part in parts if _coefficient_terms(spec, part).notna().any()), None)
 
 
 def _smooth(
-    source: Predictive,
+    source: FitInterface,
     newdata: Any,
     *,
     term: Any = None,
@@ -112,12 +117,12 @@ def _smooth(
     return _Plot(frame, lambda ax: draw_effects(ax, found, band_name(source, level, "limits")))
 
 
-def _finite_responses(spec: Specification, q: Any) -> tuple[np.ndarray, list[Any]]:
+def _finite_responses(spec: ModelSpec, q: Any) -> tuple[np.ndarray, list[Any]]:
     """Distinct responses at which h is finite, as the basis takes them and as labels."""
     points, labels = response_points(spec, q)
     first = np.sort(np.unique(points, return_index=True)[1])
     points, labels, levels = points[first], [labels[j] for j in first], spec.response.levels
-    inside = spec.structure.basis.domain.check(tensor(points)).numpy() if levels is None else points < len(levels) - 1
+    inside = spec.layout.basis.domain.check(tensor(points)).numpy() if levels is None else points < len(levels) - 1
     if not (inside := inside & np.isfinite(points)).all():
         outside = few(labels[j] for j in np.flatnonzero(~inside))
         raise OptionError(f"h has no finite value at q = {outside}. Leave that out.")
@@ -126,7 +131,7 @@ def _finite_responses(spec: Specification, q: Any) -> tuple[np.ndarray, list[Any
 
 def _curves(
     type: str,
-    source: Predictive,
+    source: FitInterface,
     newdata: Any,
     *,
     q: Any = None,
@@ -160,7 +165,7 @@ def _curves(
         frame = by_member(source, [predicted(member) for member in source.members], frame)
 
     def draw(ax: Any) -> Any:
-        is_discrete, (names, title) = spec.structure.basis._is_discrete, examples.row_names(spec, table)
+        is_discrete, (names, title) = spec.layout.basis.has_discrete_domain, examples.row_names(spec, table)
         step = None if not is_discrete else "mid" if type in ("pdf", "hazard") else "post"
         axis_labels, band = (
             (examples.response_name(spec), _CURVES[type][is_discrete]),
@@ -171,7 +176,7 @@ def _curves(
     return _Plot(frame, draw)
 
 
-def _coefficients(source: Predictive, _: None, *, which: str | None = None, level: float = 0.95) -> _Plot:
+def _coefficients(source: FitInterface, _: None, *, which: str | None = None, level: float = 0.95) -> _Plot:
     which = (_first_part(source._spec) or "shifting") if which is None else which
     check_choice("which", which, units.KINDS)
     spec, level = source._spec, check_share("level", level)
@@ -179,7 +184,7 @@ def _coefficients(source: Predictive, _: None, *, which: str | None = None, leve
     if not (shown := terms.notna().to_numpy()).any():
         advice = "Its smooths are drawn by type='smooth'." if len(terms) else "Choose another part with which=."
         raise OptionError(f"The model has no {which} coefficients to draw. {advice}")
-    zeros = torch.zeros(spec.structure.size, dtype=torch.float64)
+    zeros = torch.zeros(spec.layout.size, dtype=torch.float64)
     names = pd.Series(units.coefficients(spec, zeros, zeros.bool(), which)[0], dtype=object)
 
     def values(estimate: Estimate, vectors: torch.Tensor) -> np.ndarray:
@@ -197,7 +202,7 @@ def _coefficients(source: Predictive, _: None, *, which: str | None = None, leve
     return _Plot(frame, lambda ax: forest.draw_forest(ax, frame.rename(columns={"coef": "value"}), labels=labels))
 
 
-def _coefficient_terms(spec: Specification, which: str) -> pd.Series:
+def _coefficient_terms(spec: ModelSpec, which: str) -> pd.Series:
     """The term of each coefficient of a part; None for those of smooths, which mean nothing one by one."""
 
     def term_of(block: Block) -> str | None:
@@ -211,11 +216,11 @@ def _coefficient_terms(spec: Specification, which: str) -> pd.Series:
         blocks = spec.blocks_in(which, "dense", "indexed", "mixture")
         terms = [term for block in blocks for term in [term_of(block)] * len(block.names)]
     if which == "interacting":
-        terms = [term for term in ["baseline", *terms] for _ in range(spec.structure.basis.size)]
+        terms = [term for term in ["baseline", *terms] for _ in range(spec.layout.basis.size)]
     return pd.Series(terms, dtype=object)
 
 
-def _calibration(source: Predictive, newdata: Any, *, bins: int = 10, level: float = 0.95) -> _Plot:
+def _calibration(source: FitInterface, newdata: Any, *, bins: int = 10, level: float = 0.95) -> _Plot:
     bins, level = check_count("bins", bins, 2), check_share("level", level)
     scored = source._checked(source._pit(newdata), newdata)
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
@@ -236,7 +241,7 @@ def _history(source: Any, _: None) -> _Plot:
 
 
 def _forecast(
-    source: Predictive,
+    source: FitInterface,
     _: None,
     *,
     horizon: int | None = None,
@@ -260,7 +265,7 @@ def _forecast(
     is_numbered = isinstance(paths.index, pd.RangeIndex) and paths.index.name == "step"
     before, after = timeline(observed.index, None if is_numbered else paths.index, len(paths))
     observed = observed.set_axis(before).tail(max(50, 4 * len(paths)) if n_past is None else n_past)
-    is_discrete = spec.structure.basis._is_discrete
+    is_discrete = spec.layout.basis.has_discrete_domain
     frame = fan.fan_frame(observed, pd.DataFrame(values, after), shares, is_discrete)
     names = [str(index.name) for index in (before, after) if index.name is not None]
     labels = names[0] if names else "time", examples.response_name(spec)
@@ -270,7 +275,7 @@ def _forecast(
     )
 
 
-def _path_values(spec: Specification, paths: Any) -> np.ndarray:
+def _path_values(spec: ModelSpec, paths: Any) -> np.ndarray:
     """Steps by paths as numbers, or as positions among the levels."""
     if not isinstance(paths, pd.DataFrame) or paths.empty:
         raise OptionError("paths must be a frame of steps by paths, as forecast() gives it.")
@@ -281,7 +286,7 @@ def _path_values(spec: Specification, paths: Any) -> np.ndarray:
     return values
 
 
-def _observed_series(source: Predictive, history: Any, future: Any) -> pd.Series:
+def _observed_series(source: FitInterface, history: Any, future: Any) -> pd.Series:
     """The responses of the series that a forecast continues, as far as they are known."""
     spec, response, past = source._spec, source._spec.response, source._table
     if history is not None:

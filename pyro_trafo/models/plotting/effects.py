@@ -8,22 +8,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ...data.table import Table
 from ...design.rows import Additive, Design, tensor
-from ...errors import OptionError, closest
+from ...errors import OptionError
 from ...formula.blocks import Block
-from ...formula.layout import key_of
-from ...formula.specification import Specification
-from ...formula.table import Table
+from ...formula.model_spec import ModelSpec
+from ...formula.placement import key_of
 from ...formula.variable import level_codes
 from ...inference.estimate import Estimate
-from ...reports.plots.canvas import short
-from ...reports.plots.effects import Effect
+from ...messages import closest
+from ...plots.canvas import short
+from ...plots.effects import Effect
 from ...terms.base import Codes, Column, Term
 from ...terms.factor import RandomEffect
 from ...terms.row_tensor import RowTensor
-from ...terms.smooth import Smooth
+from ...terms.smooths.smooth import Smooth
 from .. import findings
-from ..predictive import Predictive
+from ..interface import FitInterface
 from .examples import response_name
 from .limits import Quantity, with_limits
 
@@ -43,11 +44,11 @@ class _Grid(NamedTuple):
     held: list[str]
 
 
-def drawable_blocks(spec: Specification) -> list[Block]:
+def drawable_blocks(spec: ModelSpec) -> list[Block]:
     return [block for block in spec.blocks if _is_drawable(spec, block)]
 
 
-def chosen_blocks(spec: Specification, term: Any) -> list[Block]:
+def chosen_blocks(spec: ModelSpec, term: Any) -> list[Block]:
     """The drawable blocks that `term` names, by label or by variable; all of them for None."""
     drawable = drawable_blocks(spec)
     if term is None:
@@ -69,7 +70,7 @@ def chosen_blocks(spec: Specification, term: Any) -> list[Block]:
     return chosen
 
 
-def _named(spec: Specification, blocks: list[Block], name: Any) -> list[Block]:
+def _named(spec: ModelSpec, blocks: list[Block], name: Any) -> list[Block]:
     def squeezed(text: Any) -> str:
         return "".join(str(text).split()).replace('"', "'")
 
@@ -81,12 +82,12 @@ def _named(spec: Specification, blocks: list[Block], name: Any) -> list[Block]:
     )
 
 
-def _variable_names(spec: Specification, block: Block) -> list[str]:
+def _variable_names(spec: ModelSpec, block: Block) -> list[str]:
     expressions = [spec.variables[j].expression for j in block.variables]
     return [name for expression in expressions for name in (expression.label, *expression.columns)]
 
 
-def _is_drawable(spec: Specification, block: Block) -> bool:
+def _is_drawable(spec: ModelSpec, block: Block) -> bool:
     inputs = [spec.variables[j] for j in block.variables]
     if not all(one.described.is_factor or one.described.span for one in inputs):
         return False
@@ -107,7 +108,7 @@ def _is_smooth(term: Term) -> bool:
 
 
 def effect_of(
-    source: Predictive, block: Block, level: float, n_grid: int | None, q: tuple[np.ndarray, Any], rows: Table | None
+    source: FitInterface, block: Block, level: float, n_grid: int | None, q: tuple[np.ndarray, Any], rows: Table | None
 ) -> Effect:
     """`q` holds the responses for an interacting term, as numbers and as labels; `rows` gives the rug."""
     spec = source._spec
@@ -128,7 +129,7 @@ def effect_of(
     return Effect(frame, title, unit, names, None if rows is None or not grid.axes else _rug(spec, grid, rows))
 
 
-def _multipliers(spec: Specification, block: Block) -> list[int]:
+def _multipliers(spec: ModelSpec, block: Block) -> list[int]:
     """The numbers that only multiply the rest of the term: a numeric `by`, or those of a random slope."""
     own = block.variables if isinstance(block.term, RandomEffect) else []
     if isinstance(block.term, Smooth) and block.term.has_by and block.variables[-1] not in block.variables[:-1]:
@@ -136,7 +137,7 @@ def _multipliers(spec: Specification, block: Block) -> list[int]:
     return [j for j in own if not spec.variables[j].described.is_factor]
 
 
-def _grid(spec: Specification, block: Block, n_grid: int | None) -> _Grid:
+def _grid(spec: ModelSpec, block: Block, n_grid: int | None) -> _Grid:
     described = {j: spec.variables[j].described for j in block.variables}
     spans = {j: one.span for j, one in described.items() if one.span is not None}
     factors, multipliers = [j for j in described if j not in spans], _multipliers(spec, block)
@@ -176,7 +177,7 @@ def _points(columns: dict[int, Column], axes: list[int], groups: list[int]) -> p
     return pd.DataFrame(points)
 
 
-def _rug(spec: Specification, grid: _Grid, rows: Table) -> pd.DataFrame:
+def _rug(spec: ModelSpec, grid: _Grid, rows: Table) -> pd.DataFrame:
     columns: dict[int, Column] = {}
     for j in (*grid.axes, *grid.factors):
         variable = spec.variables[j]
@@ -194,7 +195,7 @@ def _inputs(block: Block, columns: dict[int, Column]) -> list[Column]:
     return [columns[j] for j in block.variables]
 
 
-def _additive(spec: Specification, block: Block, grid: _Grid) -> Quantity:
+def _additive(spec: ModelSpec, block: Block, grid: _Grid) -> Quantity:
     """A shifting or scaling term, without the centring of its columns."""
     matrix = block.matrix(_inputs(block, grid.columns))
     if isinstance(matrix, Codes):
@@ -223,22 +224,22 @@ def _errors(estimate: Estimate, where: slice, loadings: Tensor) -> Tensor:
     return ((loadings @ covariance) * loadings).sum(1).clamp(min=0).sqrt()
 
 
-def _on_baseline(spec: Specification, block: Block, grid: _Grid, q: Tensor) -> Quantity:
+def _on_baseline(spec: ModelSpec, block: Block, grid: _Grid, q: Tensor) -> Quantity:
     """An interacting term's part of `a(q)' theta(x)`, for each `q` in turn, less its mean over the grid."""
-    structure, size = spec.structure, spec.structure.basis.size
+    layout, size = spec.layout, spec.layout.basis.size
     weights = tensor(block.matrix(_inputs(block, grid.columns)))
-    weights, basis = weights - weights.mean(0), structure.basis.evaluate(q)
+    weights, basis = weights - weights.mean(0), layout.basis.evaluate(q)
 
     def at_responses(baselines: Tensor) -> Tensor:
-        return structure.coordinates.theta(structure.coordinates.linear(baselines)) @ basis.T
+        return layout.coordinates.theta(layout.coordinates.linear(baselines)) @ basis.T
 
     def values(_: Estimate, vectors: Tensor) -> Tensor:
-        return (weights @ at_responses(structure.baselines(vectors)[..., block.where, :])).mT.flatten(-2)
+        return (weights @ at_responses(layout.baselines(vectors)[..., block.where, :])).mT.flatten(-2)
 
     @torch.enable_grad()
     def errors(estimate: Estimate) -> Tensor:
         # The delta method; it is exact unless a user's basis makes theta non-linear in the coefficients.
-        baselines = structure.baselines(estimate.vector)[block.where].clone().requires_grad_()
+        baselines = layout.baselines(estimate.vector)[block.where].clone().requires_grad_()
         slopes = [torch.autograd.grad(one, baselines, retain_graph=True)[0] for one in at_responses(baselines).sum(0)]
         loadings = torch.cat([(weights[:, :, None] * slope).flatten(1) for slope in slopes])
         return _errors(estimate, slice(block.where.start * size, block.where.stop * size), loadings)
@@ -246,22 +247,22 @@ def _on_baseline(spec: Specification, block: Block, grid: _Grid, q: Tensor) -> Q
     return Quantity(values, errors)
 
 
-def _slot_number(spec: Specification, block: Block) -> int:
-    return [slot.label for slot in spec.structure.networks].index(key_of(block))
+def _slot_number(spec: ModelSpec, block: Block) -> int:
+    return [slot.label for slot in spec.layout.networks].index(key_of(block))
 
 
-def _shared_blocks(spec: Specification, block: Block) -> list[Block]:
+def _shared_blocks(spec: ModelSpec, block: Block) -> list[Block]:
     """The linear terms that take over what is linear in a network."""
     shared, start = (
-        spec.structure.networks[_slot_number(spec, block)].shared_columns,
-        spec.structure.slots(block.part).dense.start,
+        spec.layout.networks[_slot_number(spec, block)].shared_columns,
+        spec.layout.slots(block.part).dense.start,
     )
     return [own for own in spec.blocks_in(block.part, "dense") if own.names and own.where.start - start in shared]
 
 
-def _of_network(spec: Specification, block: Block, grid: _Grid) -> Quantity:
+def _of_network(spec: ModelSpec, block: Block, grid: _Grid) -> Quantity:
     """A network's output less its mean over the grid, since the baseline absorbs any constant."""
-    (own,), number, slots = block.variables, _slot_number(spec, block), spec.structure.slots(block.part).dense
+    (own,), number, slots = block.variables, _slot_number(spec, block), spec.layout.slots(block.part).dense
     x, columns = grid.columns[own], dict(grid.columns)
     table = Table({name: pd.Series(x) for name in spec.variables[own].expression.columns}, pd.RangeIndex(len(x)))
     dense = np.zeros((len(x), slots.stop - slots.start))
@@ -272,7 +273,7 @@ def _of_network(spec: Specification, block: Block, grid: _Grid) -> Quantity:
         dense[:, where] = shared.matrix(_inputs(shared, columns))
     additive = Additive(tensor(dense), [])
     design = Design(additive, additive, arguments=[[tensor(one) for one in block.term.arguments(x)]])  # type: ignore[attr-defined]
-    alone = dataclasses.replace(spec.structure, networks=[spec.structure.networks[number]])
+    alone = dataclasses.replace(spec.layout, networks=[spec.layout.networks[number]])
 
     def values(estimate: Estimate, vectors: Tensor) -> Tensor:
         estimate = dataclasses.replace(estimate, moved=estimate.moved[number : number + 1])

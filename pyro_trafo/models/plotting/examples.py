@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...data.table import Table
 from ...design.rows import tensor
 from ...errors import DataError
-from ...formula.specification import Specification, weights_of
-from ...formula.table import Table
-from ...reports.plots.canvas import short
-from ..predictive import Predictive
-from ..queries import over_rows, response_points
+from ...formula.model_spec import ModelSpec, weights_of
+from ...plots.canvas import short
+from ...results.queries import over_rows, response_points
+from ..interface import FitInterface
 
 _RUG_ROWS, _CANDIDATES = 2000, 300
 _MOST_COVARIATES = 3
 
 
-def some_rows(spec: Specification, table: Table, wanted: Any = True, most: int = _RUG_ROWS) -> Table:
+def some_rows(spec: ModelSpec, table: Table, wanted: Any = True, most: int = _RUG_ROWS) -> Table:
     """The complete rows among the `wanted` ones, or a fixed sample of them."""
     rows = np.flatnonzero(spec.evaluate(table)[1] & wanted)
     if len(rows) > most:
@@ -26,7 +26,7 @@ def some_rows(spec: Specification, table: Table, wanted: Any = True, most: int =
     return table.take(rows)
 
 
-def training_rows(source: Predictive, most: int = _RUG_ROWS) -> Table | None:
+def training_rows(source: FitInterface, most: int = _RUG_ROWS) -> Table | None:
     """Rows that the fit used; None after loading from a file."""
     spec, table = source._spec, source._table
     if table is None:
@@ -36,20 +36,20 @@ def training_rows(source: Predictive, most: int = _RUG_ROWS) -> Table | None:
     return some_rows(spec, table, used if weights is None else used & (weights > 0), most)
 
 
-def typical_responses(spec: Specification, rows: Table | None) -> list[Any]:
+def typical_responses(spec: ModelSpec, rows: Table | None) -> list[Any]:
     """The quartiles, or without rows three points across the range. The top level, where h is infinite, is not one."""
     response, shares = spec.response, [0.25, 0.5, 0.75]
     values = np.quantile(spec.span, shares)
     if rows is not None:
         recorded = response.recorded(response.evaluate(rows, spec.context, values_only=True), rows)
-        possible = np.isfinite(recorded) & spec.structure.basis.domain.check(tensor(recorded)).numpy()
+        possible = np.isfinite(recorded) & spec.layout.basis.domain.check(tensor(recorded)).numpy()
         values = np.quantile(recorded[possible], shares, method="inverted_cdf") if possible.any() else values
     if response.levels is not None:
         return [response.levels[code] for code in np.unique(values.clip(0, len(response.levels) - 2).astype(int))]
     return np.unique(values.astype(int) if response.type == "count" else values).tolist()
 
 
-def representative_rows(source: Predictive) -> Table:
+def representative_rows(source: FitInterface) -> Table:
     """A low, a middle and a high training row, by the probability of a typical response or less."""
     spec, table = source._spec, training_rows(source, _CANDIDATES)
     if not spec.covariate_columns and not spec.lags.lags:
@@ -58,12 +58,12 @@ def representative_rows(source: Predictive) -> Table:
         raise DataError("A saved file holds no training rows. Pass the rows to draw as newdata.")
     typical = response_points(spec, typical_responses(spec, table))[0]
     middle = torch.tensor([typical[len(typical) // 2]], dtype=torch.float64)
-    h = over_rows(spec, table, lambda design, _: source._law(design).transform(middle), (), source._load)
+    h = over_rows(spec, table, lambda design, _: source._distribution(design).transform(middle), (), source._load)
     distinct = np.unique(-h.round(10), return_index=True)[1]
     return table.take(distinct[np.unique((np.array([0.1, 0.5, 0.9]) * (len(distinct) - 1)).round().astype(int))])
 
 
-def row_names(spec: Specification, table: Table) -> tuple[list[Any], str | None]:
+def row_names(spec: ModelSpec, table: Table) -> tuple[list[Any], str | None]:
     """What a legend calls each row, and its title. Bare row numbers give way to a few covariates that differ."""
     index = table.index
     if index.dtype.kind in "iu" and index.name is None:
@@ -80,6 +80,6 @@ def row_names(spec: Specification, table: Table) -> tuple[list[Any], str | None]
     return names, ", ".join(str(name) for name in index.names if name is not None) or None
 
 
-def response_name(spec: Specification) -> str:
+def response_name(spec: ModelSpec) -> str:
     """`time` for `Surv(time, event)`."""
     return spec.response.parts["time"].label if "time" in spec.response.parts else spec.response.label

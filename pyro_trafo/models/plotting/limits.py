@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ...inference.estimate import Estimate
-from ...reports.plots.canvas import POOLED, percent
+from ...plots.canvas import POOLED, percent
 from ..ensemble import Ensemble
 from ..posterior import Posterior
 

@@ -1,0 +1,1 @@
+"""The bases a(y) of the transformation function."""

@@ -1,0 +1,114 @@
+"""Bases for ordered levels and counts. The value y stands for the interval (y - 1, y]."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from ...arguments import check_count
+from ...errors import OptionError
+from .base import OrderedBasis, as_float
+from .bernstein import BernsteinBasis
+
+
+class OrdinalBasis(OrderedBasis):
+    """One threshold for each of the levels 0 to `n_levels - 2`; that of the last level is infinite.
+
+    Args:
+        n_levels: The number of levels. `theta` has `n_levels - 1` non-decreasing entries.
+    """
+
+    def __init__(self, n_levels: int) -> None:
+        self.n_levels = check_count("n_levels", n_levels, least=2)
+        self.size = self.n_levels - 1
+
+    @property
+    def domain(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.integer_interval(0, self.n_levels - 1)
+
+    def evaluate(self, y: Tensor) -> Tensor:
+        """The indicator of the level; all zeros for the last one, which has no finite threshold."""
+        y = as_float(y)
+        return (y.floor()[..., None] == torch.arange(self.size, device=y.device)).to(y.dtype)
+
+    def derivative(self, y: Tensor) -> Tensor:
+        return torch.zeros_like(self.evaluate(y))
+
+    def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
+        """The lowest level whose threshold is at least `z`."""
+        level = (theta < z[..., None]).sum(-1).to(z.dtype)
+        return level.masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
+
+    def infinite_sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return y < 0, y >= self.size
+
+    def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(y.shape, theta.shape[:-1])
+        level = y.nan_to_num(0.0).clamp(0, self.size - 1).long().expand(shape)
+        return theta.expand(*shape, -1).gather(-1, level[..., None])[..., 0].masked_fill(y.isnan(), math.nan)
+
+    def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.curve_value(theta, y)
+        return value, torch.zeros_like(value)
+
+    def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return high - low
+
+    def __repr__(self) -> str:
+        return f"OrdinalBasis(n_levels={self.n_levels})"
+
+
+class _CountCurve(BernsteinBasis):
+    """The smooth curve through the thresholds of a `CountBasis`."""
+
+    _log_offset = 1.0
+    domain = constraints.real
+
+
+class CountBasis(OrderedBasis):
+    """A `BernsteinBasis` at `floor(y)`, for the counts 0, 1, 2, ...
+
+    Args:
+        order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
+        support: The interval `(lower, upper)` of counts on which the curve is a polynomial.
+        log_first: Whether the polynomial is in log(y + 1).
+    """
+
+    domain = constraints.nonnegative_integer
+
+    def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
+        self._curve = _CountCurve(order, support, log_first)
+        self.order, self.support, self.log_first = self._curve.order, self._curve.support, bool(log_first)
+        self.size = self._curve.size
+        if self.support[0] < 0:
+            raise OptionError(f"The support of counts cannot start below zero, as {support!r} does.")
+
+    def evaluate(self, y: Tensor) -> Tensor:
+        return self._curve.evaluate(as_float(y).floor())
+
+    def derivative(self, y: Tensor) -> Tensor:
+        return torch.zeros_like(self.evaluate(y))
+
+    @torch.no_grad()
+    def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
+        """The lowest count whose threshold is at least `z`."""
+        count = self._curve.inverse(theta, z).clamp(min=0).ceil()
+        # Rounding in the root can land one count off.
+        count = count - ((count > 0) & (self.curve_value(theta, (count - 1).clamp(min=0)) >= z)).to(count.dtype)
+        return count + (self.curve_value(theta, count) < z).to(count.dtype)
+
+    def infinite_sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return y < 0, y == math.inf
+
+    def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
+        return self._curve.curve_value(theta, y.floor())
+
+    def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self._curve.curve_value_and_slope(theta, y.floor())
+
+    def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return self._curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
+
+    def __repr__(self) -> str:
+        return repr(self._curve).replace(_CountCurve.__name__, type(self).__name__)

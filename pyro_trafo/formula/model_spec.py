@@ -1,0 +1,230 @@
+"""What was learned from the training data, as a value that is applied again to new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..data import tensors
+from ..data.table import Table, as_series, is_missing, read_table, take
+from ..design.layout import Layout
+from ..design.rows import Additive, Design, Outcome, tensor
+from ..design.tabulated import Observations, events_of, tabulate
+from ..distributions import Basis
+from ..distributions.likelihood import Events
+from ..errors import DataError
+from ..terms.base import Column
+from ..terms.network import Network
+from .baseline.options import opened_below, refuse_impossible
+from .blocks import Block
+from .formula import data_columns
+from .response import Response
+from .syntax.expression import Evaluated, Expression
+from .syntax.lags import OWN, Lags
+from .variable import Variable, as_numbers, has_new_level
+
+WEIGHTS = f"{OWN}weights"
+
+
+@dataclass
+class Autoregression:
+    label: str
+    #: The column of each lag, by its number of steps.
+    columns: dict[int, str]
+    #: What is subtracted from the basis at each lag, so that the baseline's level does not enter twice.
+    centre: torch.Tensor
+    #: For an ordinal response, the lowest and highest level that has rows.
+    occupied: tuple[int, int] | None
+
+
+@dataclass
+class ModelSpec:
+    formula: str
+    response: Response
+    variables: list[Variable]
+    blocks: list[Block]
+    lags: Lags
+    autoregression: Autoregression | None
+    #: The column of case weights, if they were given by name.
+    weights: str | None
+    covariate_columns: list[str]
+    context: dict[str, Any]
+    layout: Layout
+    #: The names of the interacting effects, and the matrix that turns the baselines into them.
+    effect_names: list[str]
+    effect_map: np.ndarray
+    #: The range of the training responses, for grids.
+    span: tuple[float, float]
+    #: The earliest entry, if all training rows entered late.
+    first_entry: float | None
+
+    def blocks_in(self, part: str, *forms: str) -> list[Block]:
+        return [block for block in self.blocks if block.part == part and (not forms or block.form in forms)]
+
+    def read(self, data: Any, *, needs_response: bool = False) -> Table:
+        """New data with their lags, and with the response and the weights where they have them."""
+        response = data_columns(self.response.parts.values())
+        required = [*self.covariate_columns, *(response if needs_response else ())]
+        table = read_table(data, required, [*response, *([self.weights] if self.weights else ())])
+        if self.weights in table.columns:
+            table = table.with_columns({WEIGHTS: table.columns[str(self.weights)]})
+        table = self.lags.attach(table, self.context)
+        self.lags.require_history(table)
+        return table
+
+    def has_response(self, table: Table) -> bool:
+        return all(name in table.columns for name in data_columns(self.response.value_parts.values()))
+
+    def evaluate(self, table: Table) -> tuple[list[Evaluated], np.ndarray]:
+        """Every variable, and which rows have all of them."""
+        evaluated = [variable.expression.evaluate(table, self.context) for variable in self.variables]
+        absent = [is_missing(one.values) for one in evaluated]
+        absent += [
+            is_missing(table.columns[c]) for c in (self.autoregression.columns.values() if self.autoregression else ())
+        ]
+        return evaluated, self.lags.has_history(table) & ~np.any(absent, axis=0)
+
+    def design(self, table: Table, wanted: np.ndarray | None = None) -> tuple[Design | None, np.ndarray]:
+        """The design of the complete rows among the `wanted` ones, and which rows those are."""
+        if wanted is not None and not wanted.all():
+            # The other rows are not evaluated: they may lie beyond what a transform such as bs() has learned.
+            design, complete = None, wanted.copy()
+            if wanted.any():
+                design, complete[wanted] = self.design(table.where(wanted))
+            return design, complete
+        evaluated, complete = self.evaluate(table)
+        if not complete.any():
+            return None, complete
+        if not complete.all():
+            table = table.where(complete)
+            evaluated = [one._replace(values=take(one.values, complete)) for one in evaluated]
+        columns = [inputs_of(block, self.variables, evaluated, table) for block in self.blocks]
+        matrices = [
+            None if block.form in ("network", "offset") else block.matrix(own)
+            for block, own in zip(self.blocks, columns, strict=True)
+        ]
+        return self.assemble(table, columns, matrices), complete
+
+    def assemble(self, table: Table, columns: list[list[Column]], matrices: list[Any]) -> Design:
+        def of(part: str, form: str) -> list[Any]:
+            own = zip(self.blocks, columns, matrices, strict=True)
+            return [c[0] if form == "offset" else m for b, c, m in own if (b.part, b.form) == (part, form)]
+
+        def additive(part: str) -> Additive:
+            offsets = of(part, "offset")
+            indexed = [tensors.indexed(codes) for codes in of(part, "indexed")]
+            return Additive(
+                tensors.joined(of(part, "dense"), len(table)), indexed, tensor(sum(offsets)) if offsets else None
+            )
+
+        design = Design(additive("shifting"), additive("scaling") if self.layout.scaling else None)
+        design.offsets = [tensor(offset) for offset in of("shifting", "offset")]
+        if len(self.layout.shares) > 1:
+            weights = of("interacting", "mixture")
+            has_intercept = sum(part.shape[1] for part in weights) < len(self.layout.shares)
+            design.mixture = tensors.joined([np.ones((len(table), int(has_intercept))), *weights], len(table))
+        if self.autoregression is not None:
+            design.lags, design.lag_offset = self._lagged_basis(table, self.autoregression)
+        design.arguments = [
+            [tensors.network_argument(argument) for argument in block.term.arguments(*own)]
+            for block, own in zip(self.blocks, columns, strict=True)
+            if isinstance(block.term, Network)
+        ]
+        return design
+
+    def _lagged_basis(self, table: Table, autoregression: Autoregression) -> tuple[torch.Tensor, torch.Tensor | None]:
+        basis, label = self.layout.basis, self.response.label
+        columns = [self.response.numbers(table.columns[c], label, table) for c in autoregression.columns.values()]
+        lagged = tensor(np.column_stack(columns))
+        if (outside := ~(basis.domain.check(lagged) & lagged.isfinite()).all(-1).numpy()).any():
+            raise DataError(
+                f"An earlier value of {label!r} is outside {basis.domain} for {table.show(outside, lagged)}."
+            )
+        offset = None
+        if autoregression.occupied is not None:
+            # The top level has no finite threshold; it counts as one latent unit above the last one.
+            lowest, top = autoregression.occupied
+            offset, lagged = (lagged >= top).double(), lagged.clamp(lowest, top - 1)
+        return self.layout.coordinates.rows(basis.evaluate(lagged)) - autoregression.centre, offset
+
+    def observed(self, table: Table) -> tuple[Design | None, Outcome | None, np.ndarray]:
+        """The design and the responses of the complete rows that have weight, and which rows those are."""
+        columns = self.response.evaluate(table, self.context)
+        absent = list(self.response.missing(columns).values())
+        if (weights := weights_of(table)) is not None:
+            absent.append(~(weights > 0))
+        design, complete = self.design(table, ~np.any(absent, axis=0))
+        if design is None:
+            return None, None, complete
+        if not complete.all():
+            table, columns = table.where(complete), {role: take(v, complete) for role, v in columns.items()}
+        outcome = opened_below(self.response.outcome(columns, table, weights_of(table)), self.layout.floor)
+        checked_events(self.layout.basis, self.response, outcome, table)
+        return design, outcome, complete
+
+    def observations(self, table: Table) -> Observations:
+        """The rows that can be scored, ready for training."""
+        design, outcome, _ = self.observed(table)
+        if design is None or outcome is None:
+            raise DataError(f"None of the {len(table)} rows is complete, so there is nothing to score.")
+        events = events_of(self.layout.basis, outcome)
+        return Observations(design, outcome, tabulate(self.layout.coordinates, outcome, events))
+
+    def usable_rows(self, table: Table) -> np.ndarray:
+        """The positions of the rows that `sample` keeps."""
+        return np.flatnonzero(self.observed(table)[2])
+
+    def has_new_levels(self, table: Table) -> np.ndarray:
+        """The rows that `design` would refuse for a level that training did not see."""
+        return np.any([np.zeros(len(table), dtype=bool), *(new for _, new in self._new_levels(table))], axis=0)
+
+    def without_new_levels(self, table: Table) -> Table:
+        """The training table, with missing values for the levels that only the rows left out have."""
+        for expression, new in self._new_levels(table):
+            if new.any():
+                table = table.blanked(new, [c for c in expression.columns if isinstance(table.columns[c], pd.Series)])
+        return table
+
+    def _new_levels(self, table: Table) -> list[tuple[Expression, np.ndarray]]:
+        strict = {j for block in self.blocks if not block.term.allows_new_levels for j in block.variables}
+        factors = [(self.variables[j].expression, self.variables[j].described.levels) for j in sorted(strict)]
+        factors += [(part, self.response.levels) for role, part in self.response.parts.items() if role != "event"]
+        found = []
+        for expression, levels in factors:
+            if levels is not None:
+                values = as_series(expression.evaluate(table, self.context).values)
+                found.append((expression, has_new_level(values, levels)))
+        return found
+
+
+def inputs_of(block: Block, variables: list[Variable], evaluated: list[Evaluated], table: Table) -> list[Column]:
+    """The block's inputs in the form that its term takes."""
+    columns = []
+    for j in block.variables:
+        column = variables[j].column(evaluated[j], table, allows_new_levels=block.term.allows_new_levels)
+        if isinstance(column, np.ndarray) and not isinstance(block.term, Network):
+            # A term must not be able to change the data that the model keeps.
+            column = np.asarray(column, dtype=float).view()
+            column.flags.writeable = False
+        columns.append(column)
+    return columns
+
+
+def checked_events(basis: Basis, response: Response, outcome: Outcome, table: Table) -> Events:
+    events = events_of(basis, outcome)
+    refuse_impossible(events, basis, response, outcome, table)
+    return events
+
+
+def weights_of(table: Table) -> np.ndarray | None:
+    if WEIGHTS not in table.columns:
+        return None
+    values = table.columns[WEIGHTS]
+    if not isinstance(values, pd.Series):
+        raise DataError("The weights must be one number for each row.")
+    weights = as_numbers(values, "weights")
+    if (invalid := (weights < 0) | np.isinf(weights)).any():
+        raise DataError(f"The weights are negative or infinite in {table.show(invalid, weights)}. Mend those rows.")
+    return weights

@@ -1,0 +1,106 @@
+"""Which expressions a file may hold. Loading evaluates them, so only plain mathematics passes."""
+
+import ast
+from collections.abc import Collection
+
+import numpy as np
+
+from . import names
+from .expression import Expression
+from .parse import label_of, syntax_tree
+
+_FUNCTIONS = {
+    *("abs", "round", "sqrt", "log", "log1p", "log2", "log10", "exp", "exp2", "exp10", "sin", "cos"),
+    *("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "hashed"),
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+}
+_TYPES = {"bool", "float", "int", "str"}
+_MODULES = {
+    "np": {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
+    | {"where", "clip", "round", "digitize", "isin", "nan_to_num", "pi", "e", "inf", "nan"},
+    "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"},
+}
+_METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round", "lower", "upper", "strip"}
+_ATTRIBUTES = {"dt", "str", "year", "quarter", "month", "day", "hour", "dayofweek", "dayofyear", "days"}
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+_LARGEST_RANGE = 100_000
+
+
+def unsafe_part(expression: Expression, context: Collection[str]) -> str | None:
+    """The first part of the expression that a file may not hold, if any.
+
+    Args:
+        context: The names that the user supplies, and so vouches for.
+    """
+    if "`" in expression.source:
+        # Formulaic rewrites what stands between backticks, so it would run other code than is checked here.
+        return "a backtick inside a text"
+    allowed = {*map(names.encode, expression.columns), *context, *map(names.encode, context)}
+    found = _Check(allowed).first_unsafe(syntax_tree(expression.source))
+    return None if found is None else label_of(found)
+
+
+class _Check:
+    def __init__(self, allowed: set[str]) -> None:
+        self.allowed = allowed
+
+    def first_unsafe(self, node: ast.expr) -> ast.expr | None:
+        children = self._children(node)
+        if children is None:
+            return node
+        return next((found for child in children if (found := self.first_unsafe(child)) is not None), None)
+
+    def _children(self, node: ast.expr) -> list[ast.expr] | None:
+        """What is left to check inside the node; None if the node itself is not allowed."""
+        match node:
+            case ast.Constant():
+                return []
+            case ast.Name(name) if name in self.allowed or name in _TYPES or name in _FUNCTIONS:
+                return []
+            case ast.Attribute(ast.Name(module), attribute) if module in _MODULES:
+                return [] if attribute in _MODULES[module] else None
+            case ast.Attribute(value, attribute) if attribute in _ATTRIBUTES:
+                return [value]
+            case ast.List(items) | ast.Tuple(items):
+                return items
+            case ast.UnaryOp(operator, operand) if isinstance(operator, _OPERATORS):
+                return [operand]
+            case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS) and not _can_explode(node):
+                return [left, right]
+            case ast.Compare(left, operators, others) if all(isinstance(one, _OPERATORS) for one in operators):
+                return [left, *others]
+            case ast.Call(ast.Name("range"), ends, []):
+                is_small = all(
+                    isinstance(e, ast.Constant) and isinstance(e.value, int) and e.value <= _LARGEST_RANGE for e in ends
+                )
+                return [] if is_small else None
+            case ast.Call(function, arguments, keywords):
+                if any(k.arg is None or k.arg.startswith("_") or k.arg in ("out", "inplace") for k in keywords):
+                    return None
+                is_method = isinstance(function, ast.Attribute) and function.attr in _METHODS
+                is_method = is_method and ast.unparse(function.value) not in _MODULES  # type: ignore[attr-defined]
+                if isinstance(function, ast.Name) and function.id in _TYPES - self.allowed:
+                    return None
+                return [function.value if is_method else function, *arguments, *(k.value for k in keywords)]  # type: ignore[attr-defined]
+        return None
+
+
+def _can_explode(node: ast.BinOp) -> bool:
+    """Arithmetic on Python's own integers, text and lists has no bound on its time or memory."""
+    if any(
+        isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
+        for side in (node.left, node.right)
+    ):
+        return True
+    if not isinstance(node.op, ast.Pow) or any(_is_column(part) for part in ast.walk(node)):
+        return False
+    literals = [part.value for part in ast.walk(node.right) if isinstance(part, ast.Constant)]
+    is_nested = sum(isinstance(part, ast.Pow) for part in ast.walk(node)) > 1
+    return is_nested or len(literals) > 2 or any(isinstance(value, int) and value > 400 for value in literals)
+
+
+def _is_column(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and names.decode(node.id) != node.id

@@ -1,0 +1,115 @@
+"""Finding the coefficients that the design cannot tell apart.
+
+As in R, a column gives way to those that stand before it in the formula.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...design.layout import Layout, Slots
+from ...design.penalties import Penalty
+from ...design.rows import Additive, Design
+from ...linalg import dependent_columns, last_entries
+from .block_matrix import BlockMatrix
+from .products import Columns, add_products, columns_of, mirror
+
+
+class Aliases(NamedTuple):
+    #: Coefficients that are combinations of others, and are held at their start.
+    aliased: Tensor
+    #: Increments of baselines that other baselines span. They stay free, because each has its own bound,
+    #: but they are no further parameters.
+    redundant: Tensor
+
+
+def find_aliases(layout: Layout, design: Design) -> Aliases:
+    count, penalty = len(design), layout.mixture_penalty
+    mixture = torch.ones(count, 1, dtype=torch.float64) if design.mixture is None else design.mixture
+    gram = mixture.T @ mixture + count * penalty
+    is_spanned = dependent_columns(gram, gram.diagonal())
+    redundant = torch.zeros(layout.size, dtype=torch.bool)
+    layout.baselines(redundant)[is_spanned] = True
+
+    # The level of a free baseline is an intercept to the shift.
+    is_free = ~layout.baselines(layout.held)[:, 0]
+    levels, aliased = _dependent(layout, layout.shift, design.shift, mixture * is_free, penalty)
+    if not layout.coordinates.is_raw:
+        layout.baselines(aliased)[:, 0] = (levels | is_spanned) & is_free
+    if layout.scaling is not None and design.scaling is not None:
+        # A stratum's own baseline absorbs a scale for that stratum, but a numeric term's baselines do not.
+        strata = mixture * ((mixture == 0) | (mixture == 1)).all(0) * (penalty.diagonal() == 0)
+        intercepts = torch.cat([torch.ones_like(mixture[:, :1]), strata[:, 1:]], 1) * is_free
+        aliased |= _dependent(layout, layout.scaling, design.scaling, intercepts, 0 * penalty)[1]
+    return Aliases(aliased, redundant)
+
+
+def _dependent(
+    layout: Layout, slots: Slots, additive: Additive, intercepts: Tensor, penalty: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For one additive part beside the `intercepts` that baselines give it: the dependent ones of each."""
+    count, stop = len(intercepts), layout.baseline.stop
+    # The intercepts borrow the last places of the baselines.
+    own = slice(stop - intercepts.shape[1], stop)
+    if intercepts.any() and ((mean := additive.dense.mean(0)).abs() > 1).any():
+        additive = additive.replace(dense=additive.dense - mean)
+    groups = columns_of(slots, additive)
+    gram = _gram(layout, [Columns(own, intercepts), *groups], count)
+    gram.head[own, own] += count * penalty
+
+    is_candidate = layout.mask([columns.where for columns in groups]) & ~layout.held & ~_shrunk(layout)
+    is_candidate[own] = True
+    dependent = is_candidate & (gram.diagonal() <= 1e-20 * count)
+    order = _precedence(layout)
+    dependent[_giving_way(gram, order[(is_candidate & ~dependent)[order]])] = True
+    return dependent[own], dependent & ~layout.mask([own])
+
+
+def _gram(layout: Layout, groups: list[Columns], count: int) -> BlockMatrix:
+    """The cross-products of the columns, with the penalties: these identify what they act on, at any weight."""
+    gram = BlockMatrix.zeros(layout.size, layout.tail)
+    for j, columns in enumerate(groups):
+        for other in groups[: j + 1]:
+            add_products(gram, columns, other, None)
+    quadratics = [quadratic for quadratic in layout.quadratics if quadratic.where.start >= layout.baseline.stop]
+    sizes = [torch.ones(1).double() if q.matrices is None else q.matrices.abs().amax((1, 2)) for q in quadratics]
+    return mirror(gram).plus_penalty(Penalty(quadratics, [count / size for size in sizes], None, 1.0))
+
+
+def _shrunk(layout: Layout) -> Tensor:
+    """The coefficients with a penalty of their own, which makes each of them unique."""
+    shrunk = torch.zeros(layout.size, dtype=torch.bool)
+    for quadratic in layout.quadratics:
+        if quadratic.matrices is None:
+            shrunk[quadratic.where] = True
+        elif not quadratic.matrices.triu(1).any():
+            shrunk[quadratic.where] = quadratic.matrices.sum(0).diagonal() > 0
+    if layout.sparse is not None:
+        shrunk[layout.sparse.index] = True
+    return shrunk
+
+
+def _precedence(layout: Layout) -> Tensor:
+    """All places in the formula's order, but penalised terms last: a smooth gives way to a linear term in it."""
+    order = torch.cat([torch.arange(where.start, where.stop) for where in layout.terms.values()])
+    is_late = layout.mask([quadratic.where for quadratic in layout.quadratics])
+    is_late[layout.baseline] = False
+    return order[torch.argsort(is_late[order].int(), stable=True)]
+
+
+def _giving_way(gram: BlockMatrix, order: Tensor) -> Tensor:
+    """The columns in `order` that are combinations of earlier ones."""
+    norms = gram.diagonal()
+    gram = gram.restricted(torch.zeros_like(norms, dtype=torch.bool).index_fill(0, order, True))
+    head = order[order < len(gram.head)]
+    schur = gram.schur()[head][:, head]
+    is_lost = dependent_columns(schur, norms[head])
+    if len(head) == len(order) or not is_lost.any():
+        return head[is_lost]
+    # The tail had to be eliminated first, wherever it stands. Each dependency ends at the column to drop.
+    null = norms.new_zeros(len(gram.head), int(is_lost.sum()))
+    null[head[is_lost]] = torch.eye(null.shape[1], dtype=null.dtype)
+    null[head[~is_lost]] = -torch.linalg.solve(schur[~is_lost][:, ~is_lost], schur[~is_lost][:, is_lost])
+    null = torch.cat([null, -(gram.cross @ null) / gram.tail[:, None]]) * norms.sqrt()[:, None]
+    return order[last_entries(null[order].T.contiguous())]

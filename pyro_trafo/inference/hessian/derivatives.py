@@ -1,0 +1,230 @@
+"""The negative log-likelihood with its gradient and information, as weighted products of the design.
+
+Each row's likelihood depends on two numbers alone: its position z on the latent scale, and a width (the
+slope of h for an exact value, the rise of h for an interval). The rest is the chain rule.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...design.layout import Layout
+from ...design.rows import Design, PerRow
+from ...design.tabulated import Observations
+from ...distributions.latents import Latent
+from ...distributions.likelihood import CERTAIN, EXACT, INTERVAL, LEFT, RIGHT, log_contribution
+from .block_matrix import BlockMatrix
+from .products import Columns, add_products, add_totals, columns_of, mirror
+
+#: Numbers in one piece's design: few enough to stay in the processor's cache.
+_PIECE_NUMBERS = 2**19
+
+
+class Expansion(NamedTuple):
+    """A function to second order, at one point."""
+
+    value: float
+    gradient: Tensor
+    information: BlockMatrix
+
+
+@dataclass
+class Piece(PerRow):
+    """Rows of one kind. Late entry is a right-censored row with a negative weight."""
+
+    kind: int
+    design: Design
+    position: Tensor
+    width: Tensor | None
+    weights: Tensor | None
+
+
+class Slopes(NamedTuple):
+    """Derivatives of each row's negative log-likelihood in z and in the width w; None stands for zero."""
+
+    z: Tensor
+    zz: Tensor
+    w: Tensor | None = None
+    ww: Tensor | None = None
+    zw: Tensor | None = None
+
+
+def row_slopes(latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor, blur: float) -> Slopes:
+    first, second = latent.log_pdf_derivatives(z)
+    if kind == EXACT:
+        reciprocal = width.reciprocal()
+        # A kink, as the Laplace law has, counts with its expected curvature, or is spread over 2 * blur.
+        second = second - latent.kink_information
+        if blur:
+            first = (latent.log_pdf(z + blur) - latent.log_pdf(z - blur)) / (2 * blur)
+            turn = latent.log_pdf_derivatives(z + blur)[0] - latent.log_pdf_derivatives(z - blur)[0]
+            second = turn / (2 * blur) + 1e-2 * second
+        return Slopes(-first, -second, -reciprocal, reciprocal * reciprocal)
+    if kind == RIGHT:
+        hazard = latent.log_hazard(z).exp()
+        return Slopes(hazard, (hazard * (first + hazard)).nan_to_num(0.0))
+    low = (latent.log_pdf(z) - log_likelihood).exp()
+    if kind == LEFT:
+        return Slopes(-low, (low * (low - first)).nan_to_num(0.0))
+    high = (latent.log_pdf(z + width) - log_likelihood).exp()
+    density_slope_low, density_slope_high = (
+        (low * first).nan_to_num(0.0),
+        (high * latent.log_pdf_derivatives(z + width)[0]).nan_to_num(0.0),
+    )
+    score = high - low
+    return Slopes(
+        -score,
+        score * score + density_slope_low - density_slope_high,
+        -high,
+        high * high - density_slope_high,
+        high * score - density_slope_high,
+    )
+
+
+class Likelihood:
+    """The negative log-likelihood of a sample, in linear coordinates."""
+
+    def __init__(self, layout: Layout, observations: Observations) -> None:
+        self.layout, self.total_weight = layout, observations.outcome.total_weight
+        #: For a latent law with kinks: how far around each row its derivatives are averaged.
+        self.blur = 0.0
+        self.pieces, self.count = list(_pieces(layout, observations)), len(observations)
+
+    def value(self, linear: Tensor) -> float:
+        total = sum(self._add_piece(piece, linear, None, None) for piece in self.pieces)
+        return total if math.isfinite(total) else math.inf
+
+    def expand(self, linear: Tensor) -> Expansion:
+        gradient, information = torch.zeros_like(linear), BlockMatrix.zeros(len(linear), self.layout.tail)
+        total = 0.0
+        for piece in self.pieces:
+            total += self._add_piece(piece, linear, gradient, information)
+            if not math.isfinite(total):
+                break
+        is_finite = math.isfinite(total + float(gradient.sum())) and information.is_finite()
+        return Expansion(total if is_finite else math.inf, gradient, mirror(information))
+
+    @functools.cached_property
+    def reach(self) -> Tensor:
+        """The largest entry of each dense column, and one elsewhere. A rare level's far exceeds its spread."""
+        layout = self.layout
+        reach = torch.ones(layout.size, dtype=torch.float64)
+        for piece in self.pieces:
+            for slots, additive in ((layout.shift, piece.design.shift), (layout.scaling, piece.design.scaling)):
+                if slots is not None and additive is not None:
+                    largest = torch.maximum(additive.dense.amax(0), -additive.dense.amin(0))
+                    reach[slots.dense] = reach[slots.dense].maximum(largest)
+        return reach
+
+    def _add_piece(
+        self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | None
+    ) -> float:
+        layout, design = self.layout, piece.design
+        baselines, phi = linear[layout.baseline], linear[layout.autoregressive]
+        scale = None
+        if layout.scaling is not None and design.scaling is not None:
+            scale = (layout.scaling.value(design.scaling, linear) / 2).exp()
+
+        def transformed(rows: Tensor, factor: Tensor | None) -> tuple[Tensor, Tensor]:
+            """`factor * a(y)' theta(x)`, and its derivative in the baselines."""
+            baseline_offset = None if design.baseline_offset is None else (rows * design.baseline_offset).sum(1)
+            rows = rows if design.increment_factor is None else rows * design.increment_factor
+            if design.mixture is not None:
+                rows = (design.mixture.T[:, None] * rows.T).flatten(0, 1).T
+            if factor is not None:
+                rows, baseline_offset = (
+                    rows * factor[:, None],
+                    None if baseline_offset is None else baseline_offset * factor,
+                )
+            return rows @ baselines if baseline_offset is None else rows @ baselines + baseline_offset, rows
+
+        height, height_rows = transformed(piece.position, scale)
+        width, width_rows = (height, None) if piece.width is None else transformed(piece.width, scale)
+        z, z_rows = height + layout.shift.value(design.shift, linear), height_rows
+        shift_columns = columns_of(layout.shift, design.shift)
+        lag_rows: tuple[Tensor, ...] = ()
+        if design.lags is not None:
+            lag_values, lag_rows = zip(*(transformed(rows, None) for rows in design.lags.unbind(1)), strict=True)
+            lagged = torch.stack(lag_values, 1) + (0.0 if design.lag_offset is None else design.lag_offset)
+            z, z_rows = z + lagged @ phi, z_rows + torch.stack(lag_rows, -1) @ phi
+            shift_columns.append(Columns(layout.autoregressive, lagged))
+        rows = log_contribution(layout.latent, z, (piece.kind,), z, width)
+        value = -float(rows.sum() if piece.weights is None else rows @ piece.weights)
+        if gradient is None or information is None or not math.isfinite(value):
+            return value
+
+        slopes = row_slopes(layout.latent, piece.kind, z, width, rows, self.blur)
+        if piece.weights is not None:
+            slopes = Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
+        own = layout.baseline
+        # The information between the baselines and z, and between them and the width.
+        with_z, with_width = z_rows * slopes.zz[:, None], None
+        gradient[own] += slopes.z @ z_rows
+        if width_rows is not None and slopes.w is not None and slopes.ww is not None:
+            with_width = width_rows * slopes.ww[:, None]
+            if slopes.zw is not None:
+                with_z.addcmul_(width_rows, slopes.zw[:, None])
+                with_width.addcmul_(z_rows, slopes.zw[:, None])
+            gradient[own] += slopes.w @ width_rows
+            information.head[own, own] += width_rows.T @ with_width
+        information.head[own, own] += z_rows.T @ with_z
+        _add_additive(gradient, information, shift_columns, slopes.z, slopes.zz, Columns(own, with_z))
+        for j, one in enumerate(lag_rows, layout.autoregressive.start):
+            information.head[j, own] += slopes.z @ one
+        if layout.scaling is None or design.scaling is None:
+            return value
+
+        # The scale is exp(gamma / 2), so gamma moves the height and the width by half of themselves.
+        half = height / 2
+        first, with_shift = slopes.z * half, slopes.zz * half
+        with_baselines = with_z * half[:, None] + height_rows * (slopes.z / 2)[:, None]
+        second = with_shift * half
+        if width_rows is not None and with_width is not None and slopes.w is not None and slopes.ww is not None:
+            mixed = 0.0 if slopes.zw is None else slopes.zw * width / 2
+            first, with_shift = first + slopes.w * width / 2, with_shift + mixed
+            second = second + 2 * mixed * half + slopes.ww * (width / 2) ** 2
+            with_baselines += with_width * (width / 2)[:, None] + width_rows * (slopes.w / 2)[:, None]
+        scaling_columns = columns_of(layout.scaling, design.scaling)
+        _add_additive(gradient, information, scaling_columns, first, second + first / 2, Columns(own, with_baselines))
+        for scaling in scaling_columns:
+            for shift in shift_columns:
+                add_products(information, scaling, shift, with_shift)
+        return value
+
+
+def _add_additive(
+    gradient: Tensor,
+    information: BlockMatrix,
+    groups: list[Columns],
+    first: Tensor,
+    second: Tensor,
+    with_baselines: Columns,
+) -> None:
+    """Add one additive predictor, given the rows' derivatives in it."""
+    for j, columns in enumerate(groups):
+        add_totals(gradient, columns, first)
+        add_products(information, columns, with_baselines, None)
+        for other in groups[: j + 1]:
+            add_products(information, columns, other, second)
+
+
+def _pieces(layout: Layout, observations: Observations) -> Iterator[Piece]:
+    table, weights = observations.table, observations.outcome.weights
+    design = observations.design.replace(arguments=[])
+    wholes = []
+    for kind in table.kinds:
+        if kind != CERTAIN:
+            whole = Piece(kind, design, table.position, table.width if kind <= INTERVAL else None, weights)
+            wholes.append(whole if len(table.kinds) == 1 else whole.take((table.kind == kind).nonzero()[:, 0]))
+    if table.entry is not None and table.is_late is not None:
+        negative = -(torch.ones_like(observations.outcome.lower) if weights is None else weights)
+        wholes.append(Piece(RIGHT, design, table.entry, None, negative).take(table.is_late.nonzero()[:, 0]))
+    dense_columns = layout.autoregressive.stop
+    step = min(2**16, max(1024, _PIECE_NUMBERS // dense_columns))
+    for whole in wholes:
+        yield from (whole.take(slice(start, start + step)) for start in range(0, len(whole.position), step))

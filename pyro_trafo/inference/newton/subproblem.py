@@ -1,0 +1,169 @@
+"""One Newton step: the minimum of a quadratic under lower bounds, with lasso and group lasso terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import brentq, nnls
+from torch import Tensor
+
+from ...design.penalties import Penalty
+from ..hessian.derivatives import Expansion
+
+
+class Step(NamedTuple):
+    direction: Tensor
+    #: How much the objective falls along the whole step, to first order.
+    descent: float
+
+
+def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tensor, penalty: Penalty) -> Step:
+    _, gradient, information = expansion
+    # Bounded coefficients may be redundant, which leaves the information singular among them.
+    least = torch.where(lower.isfinite(), 1e-11, 1e-14).double()
+    factor, extra = information.restricted(~held).damped_factor(least)
+    pinned = (vector <= lower) & (gradient > 0) & ~held
+    if extra > 1e-8 and pinned.any():
+        # Only the directions that the bounds leave open need to curve upward.
+        held = held | pinned
+        factor, extra = information.restricted(~held).damped_factor(least)
+    gradient, room = gradient.masked_fill(held, 0.0), (lower - vector).masked_fill(held, -torch.inf)
+    direction = -factor.solve(gradient)
+    if penalty.sparse is not None or (direction < room).any():
+        size = len(factor.lower)
+        head = _constrained(factor.lower, factor.reduced(gradient), vector[:size], room[:size], held[:size], penalty)
+        direction = factor.completed(head, -gradient)
+    change = penalty.sparse_value(vector + direction) - penalty.sparse_value(vector)
+    return Step(direction, -float(gradient @ direction + change))
+
+
+def _constrained(
+    root: Tensor, gradient: Tensor, vector: Tensor, room: Tensor, held: Tensor, penalty: Penalty
+) -> Tensor:
+    """Eliminate the coefficients that are free, and solve for the others."""
+    rates, groups = torch.zeros_like(gradient), torch.full(gradient.shape, -1)
+    if penalty.sparse is not None:
+        rates[penalty.sparse.index] = penalty.sparse.rates * penalty.total_weight
+        groups[penalty.sparse.index] = penalty.sparse.group
+    is_hard = (room.isfinite() | (rates > 0)) & ~held
+    order = torch.argsort(is_hard.int(), stable=True)
+    split = int((~is_hard).sum())
+    hard = order[split:]
+    upper = torch.linalg.qr(root[order].T, mode="r")[1]
+    pulled = torch.linalg.solve_triangular(upper.T, gradient[order, None], upper=False)[:, 0]
+    arguments = upper[split:, split:].numpy(), pulled[split:].numpy(), room[hard].numpy()
+    if rates[hard].any():
+        solved = _SparseProblem(*arguments, vector[hard].numpy(), rates[hard].numpy(), groups[hard].numpy()).solve()
+    else:
+        solved = _bounded(*arguments)
+    step = torch.empty_like(gradient)
+    step[hard] = torch.from_numpy(solved)
+    right = -(pulled[:split] + upper[:split, split:] @ step[hard])
+    step[order[:split]] = torch.linalg.solve_triangular(upper[:split, :split], right[:, None], upper=True)[:, 0]
+    return step
+
+
+def _bounded(root: np.ndarray, pulled: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The s >= room that minimises |root s + pulled|."""
+    if not len(room):
+        return room
+    norms = np.linalg.norm(root, axis=0)
+    return room + nnls(root / norms, -(pulled + root @ room), maxiter=100 * len(room))[0] / norms
+
+
+class _SparseProblem:
+    """Minimise `|root (x - start) + pulled|^2 / 2 + sum_g |rates * x|_g` over `x >= start + room`.
+
+    Coordinate descent finds which coefficients are zero, and Newton steps on the others finish the job.
+    """
+
+    def __init__(
+        self,
+        root: np.ndarray,
+        pulled: np.ndarray,
+        room: np.ndarray,
+        start: np.ndarray,
+        rates: np.ndarray,
+        groups: np.ndarray,
+    ) -> None:
+        self.root, self.pulled, self.start, self.rates = root, pulled, start, rates
+        self.curvature, self.lower = root.T @ root, start + room
+        self.x, self.gradient = start.copy(), root.T @ pulled
+        self.plain = np.flatnonzero(rates == 0)
+        self.groups = [np.flatnonzero(groups == group) for group in np.unique(groups[rates > 0])]
+
+    def solve(self) -> np.ndarray:
+        weights = np.sqrt(self.curvature.diagonal())
+        for sweep in range(300):
+            before = self.x.copy()
+            self._sweep()
+            if np.abs((self.x - before) * weights).max() < 1e-9:
+                break
+            if sweep % 3 == 2:
+                self._polish()
+        return self.x - self.start
+
+    def _move(self, index: np.ndarray, values: np.ndarray) -> None:
+        change = values - self.x[index]
+        if change.any():
+            self.gradient += change @ self.curvature[index]
+            self.x[index] = values
+
+    def _sweep(self) -> None:
+        if len(self.plain):
+            residual = self.root @ (self.x - self.start) + self.pulled
+            step = _bounded(self.root[:, self.plain], residual, (self.lower - self.x)[self.plain])
+            self._move(self.plain, self.x[self.plain] + step)
+        for index in self.groups:
+            rates = self.rates[index]
+            if self.x[index].any() or np.linalg.norm(self.gradient[index] / rates) > 1:
+                self._move(index, self._group_minimum(index, rates) / rates)
+
+    def _group_minimum(self, index: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """The best `rates * x` in one group, where the penalty is the plain length."""
+        curvature = self.curvature[np.ix_(index, index)] / np.outer(rates, rates)
+        current, gradient, lower = self.x[index] * rates, self.gradient[index] / rates, self.lower[index] * rates
+        if len(index) == 1 or np.isfinite(lower).any():
+            # A proximal step, which is exact for a single coefficient.
+            length = 1 / np.abs(curvature).sum(1).max()
+            moved = np.maximum(current - length * gradient, lower)
+            return moved * max(0.0, 1 - length / max(np.linalg.norm(moved), 1e-300))
+        pull = curvature @ current - gradient
+        if np.linalg.norm(pull) <= 1:
+            return np.zeros(len(index))
+        values, vectors = np.linalg.eigh(curvature)
+        values, pull = values.clip(min=1e-15 * values[-1]), vectors.T @ pull
+        longest = 2 * np.linalg.norm(pull) / values[0]
+        length = brentq(lambda t: np.linalg.norm(pull / (t * values + 1)) - 1, 0, longest, xtol=1e-300, maxiter=500)
+        return vectors @ (length * pull / (length * values + 1))
+
+    def _objective(self, x: np.ndarray) -> float:
+        residual = self.root @ (x - self.start) + self.pulled
+        return residual @ residual / 2 + sum(np.linalg.norm((self.rates * x)[index]) for index in self.groups)
+
+    def _polish(self) -> None:
+        gradient, curvature, is_open = self.gradient.copy(), self.curvature.copy(), self.x > self.lower
+        is_single = np.zeros_like(is_open)
+        for index in self.groups:
+            rates = self.rates[index]
+            length = np.linalg.norm(rates * self.x[index])
+            is_open[index] &= length > 0
+            is_single[index] = len(index) == 1
+            if length > 0:
+                slope = rates**2 * self.x[index] / length
+                gradient[index] += slope
+                curvature[np.ix_(index, index)] += (
+                    (np.diag(rates**2) - np.outer(slope, slope)) / length * (len(index) > 1)
+                )
+        (index,) = np.nonzero(is_open)
+        x = self.x[index]
+        step = -np.linalg.solve(curvature[np.ix_(index, index)], gradient[index])
+        # The step ends where a coefficient meets its bound, or a lasso coefficient meets zero.
+        wall = np.where(is_single[index] & (x * step < 0), 0.0, np.where(step < 0, self.lower[index], np.inf))
+        with np.errstate(divide="ignore"):
+            reach = np.abs((wall - x) / step)
+        share = reach.min(initial=1.0)
+        trial = self.x.copy()
+        trial[index] = np.where(reach <= share, wall, x + share * step)
+        if self._objective(trial) < self._objective(self.x):
+            self._move(index, trial[index])

@@ -1,0 +1,127 @@
+"""Laplace's approximation to the marginal likelihood, as a function of the penalties' log weights."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...design.penalties import Penalty, Quadratic
+from ..hessian.block_matrix import BlockMatrix
+from ..hessian.derivatives import Likelihood
+from .degrees_of_freedom import lost_degrees, penalised_factor
+
+_NUDGE = 1e-4
+
+
+@dataclass
+class Marginal:
+    """Twice the negative log marginal likelihood, up to a constant, for a quadratic expansion of the likelihood."""
+
+    information: BlockMatrix
+    #: The optimum, and the gradient of the penalties that it is the optimum for.
+    mode: Tensor
+    pull: Tensor
+    #: The penalties, of which those in `ranges` have their weights replaced.
+    penalty: Penalty
+    ranges: dict[int, Tensor | None]
+    #: The coefficients that are integrated out, and those of them that follow a change of the weights.
+    kept: Tensor
+    moving: Tensor
+    determinant_gradient: Tensor
+
+    def penalty_at(self, log_weights: np.ndarray) -> Penalty:
+        parts = torch.tensor(log_weights).exp().split([self.penalty.quadratics[j].count for j in self.ranges])
+        return with_weights(self.penalty, dict(zip(self.ranges, parts, strict=True)))
+
+    def __call__(self, log_weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and its gradient."""
+        trial = self.penalty_at(log_weights)
+        factor = solver = penalised_factor(self.information, trial, self.kept)
+        if not torch.equal(self.kept, self.moving):
+            solver = penalised_factor(self.information, trial, self.moving)
+        if factor is None or solver is None:
+            return 1e100, np.zeros_like(log_weights)
+        extra_pull = trial.gradient(self.mode) - self.pull
+        shift = -solver.solve(extra_pull * self.moving)
+        mode = self.mode + shift
+        value = float(extra_pull @ mode + self.determinant_gradient @ shift) + factor.log_determinant()
+        # The fit term and the drift share one gradient.
+        lever = mode - solver.solve(self.determinant_gradient * self.moving)
+        lost, slopes = lost_degrees(factor, trial, self.kept), []
+        for j, penalised in self.ranges.items():
+            quadratic, weights = trial.quadratics[j], trial.weights[j]
+            own = mode[quadratic.where]
+            sizes = (own if quadratic.matrices is None else quadratic.matrices @ own) @ lever[quadratic.where]
+            log_determinant, ranks = _prior_terms(penalised, weights, len(own))
+            value -= log_determinant
+            slopes.append(weights * sizes + lost[j] - ranks)
+        return value, torch.cat(slopes).numpy()
+
+
+def with_weights(penalty: Penalty, weights: dict[int, Tensor]) -> Penalty:
+    return dataclasses.replace(penalty, weights=[weights.get(j, own) for j, own in enumerate(penalty.weights)])
+
+
+def log_determinant_gradient(
+    likelihood: Likelihood,
+    information: BlockMatrix,
+    linear: Tensor,
+    penalty: Penalty,
+    chosen: list[int],
+    kept: Tensor,
+    moving: Tensor,
+) -> Tensor:
+    """The gradient of the log-determinant in the coefficients, along the ways that the `chosen` penalties move them.
+
+    Finite differences spare the third derivatives of the likelihood.
+    """
+    factor, solver = (penalised_factor(information, penalty, subset) for subset in (kept, moving))
+    if factor is None or solver is None:
+        return torch.zeros_like(linear)
+    pulls, directions, slopes = [], [], []
+    for j in chosen:
+        for weights in torch.diag(penalty.weights[j]):
+            pull = Penalty([penalty.quadratics[j]], [weights], None, 1.0).gradient(linear) * moving
+            direction = solver.solve(pull)
+            if (length := float(pull @ direction) ** 0.5) < 1e-3:
+                continue
+            nudged = likelihood.expand(linear + _NUDGE * direction / length)
+            if math.isfinite(nudged.value) and (there := penalised_factor(nudged.information, penalty, kept)):
+                pulls.append(pull / length)
+                directions.append(direction / length)
+                slopes.append((there.log_determinant() - factor.log_determinant()) / _NUDGE)
+    if not slopes:
+        return torch.zeros_like(linear)
+    overlaps = torch.stack(pulls) @ torch.stack(directions).T
+    return linear.new_tensor(slopes) @ torch.linalg.pinv(overlaps, rtol=1e-4) @ torch.stack(pulls)
+
+
+def on_range(quadratic: Quadratic) -> Tensor | None:
+    """The matrices on the space that they penalise together; their diagonals if they have nothing else."""
+    matrices = quadratic.matrices
+    if matrices is None:
+        return None
+    if not matrices.triu(1).any():
+        diagonals = matrices.diagonal(0, 1, 2)
+        return diagonals[:, diagonals.sum(0) > 0]
+    total = (matrices / matrices.abs().amax((1, 2), keepdim=True)).sum(0)
+    scale = total.diagonal().clamp(min=1e-300).rsqrt() * (total.diagonal() > 0)
+    values, vectors = torch.linalg.eigh(total * scale * scale[:, None])
+    span = scale[:, None] * vectors[:, values > 1e-12 * values[-1]]
+    return span.T @ matrices @ span
+
+
+def _prior_terms(on_range: Tensor | None, weights: Tensor, size: int) -> tuple[float, Tensor]:
+    """The log pseudo-determinant of the penalty, and its derivatives in the log weights."""
+    if on_range is None or len(weights) == 1:
+        rank = size if on_range is None else on_range.shape[-1]
+        return rank * float(weights.log()), torch.full_like(weights, rank)
+    if on_range.dim() == 2:
+        total = weights @ on_range
+        return float(total.log().sum()), weights * (on_range / total).sum(1)
+    values, vectors = torch.linalg.eigh(torch.tensordot(weights, on_range, 1))
+    values = values.clamp(min=1e-15 * float(values[-1]))
+    return float(values.log().sum()), weights * (on_range * (vectors / values @ vectors.T)).sum((1, 2))

@@ -1,0 +1,1 @@
+"""MAP training by stochastic gradients, for models with networks."""

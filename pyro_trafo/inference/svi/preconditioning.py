@@ -1,0 +1,91 @@
+"""The structured coefficients as unconstrained parameters in which the objective is nearly round."""
+
+import torch
+from torch import Tensor
+
+from ...design.layout import Layout
+from ...design.penalties import Penalty
+from ...distributions.constraints import Box
+from ..hessian.block_matrix import BlockMatrix
+from ..hessian.derivatives import Likelihood
+from ..newton.solver import pulled_back
+
+
+class Preconditioned:
+    """`vector = bounds(origin + colouring(parameters))`, whitened by the information at the start.
+
+    One unit of a parameter changes the mean loss by about a half, whatever the data's units. So a single
+    learning rate serves all terms, and the baseline moves in step with the coefficients.
+
+    Args:
+        terms: The parts of the vector that get a parameter each; they are whitened separately.
+        least_increment: Increments start at no less than this share of their mean, since a softplus
+            cannot leave zero.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        penalty: Penalty,
+        vector: Tensor,
+        held: Tensor,
+        terms: dict[str, slice],
+        least_increment: float,
+        device: torch.device,
+    ) -> None:
+        layout = likelihood.layout
+        is_bounded = layout.lower.isfinite() & ~held
+        typical = float(vector[is_bounded].mean().clamp(min=1e-3)) if is_bounded.any() else 1.0
+        vector = torch.where(is_bounded, vector.maximum(layout.lower + least_increment * typical), vector)
+        lower = layout.lower.masked_fill(held, -torch.inf)
+        information = _mean_information(layout, likelihood, penalty, vector)
+        # Directions that the data barely see would otherwise get steps far beyond the bounds.
+        ridge = torch.full_like(vector, 1e-8)
+        ridge[layout.baseline] = 1e-4 if layout.coordinates.is_raw else 0.0
+        ridge[is_bounded] = 0.02 / typical**2
+        if layout.coordinates.is_raw:
+            ridge[layout.baseline] *= information.damping_unit()[layout.baseline]
+        unit = torch.where(is_bounded, typical / 4, 1.0).double()
+        information = information.plus_diagonal(ridge).rescaled(unit).restricted(~held)
+        if len(terms) > 1:
+            information = _block_diagonal(information, list(terms.values()))
+        colouring = information.damped_factor(1e-12)[0].colouring()
+        head = len(colouring.root)
+        colouring.root, colouring.tail_spread = colouring.root * ~held[:head], colouring.tail_spread * ~held[head:]
+        self.colouring = colouring.to(device)
+        self.bounds = Box(lower.to(device), torch.full_like(lower, torch.inf).to(device), unit.to(device))
+        self.origin = self.bounds.unconstrain(vector.to(device))
+        ordered = sorted(terms.items(), key=lambda item: item[1].start)
+        self.parameters = {
+            label: torch.nn.Parameter(self.origin.new_zeros(where.stop - where.start))
+            for label, where in ordered
+            if where.start < where.stop
+        }
+
+    def vector(self) -> Tensor:
+        parts: list[Tensor] = list(self.parameters.values())
+        return self.bounds.constrain(self.origin + self.colouring(parts[0] if len(parts) == 1 else torch.cat(parts)))
+
+
+def _mean_information(layout: Layout, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> BlockMatrix:
+    expansion = likelihood.expand(layout.linear(vector))
+    expansion = expansion._replace(information=expansion.information.plus_penalty(penalty))
+    information = pulled_back(layout, expansion, vector, exact=False).information
+    information = information.rescaled(torch.full_like(vector, likelihood.total_weight**-0.5))
+    if information.plus_diagonal(1e-8 * information.damping_unit()).factor() is None:
+        # Away from the optimum of a likelihood that is not concave, the parts are whitened one by one.
+        information = _block_diagonal(information, layout.nonlinear)
+        diagonal = information.diagonal()
+        information = information.plus_diagonal(diagonal.abs() - diagonal)
+    return information
+
+
+def _block_diagonal(information: BlockMatrix, blocks: list[slice]) -> BlockMatrix:
+    """Without the entries between different blocks; what no block covers counts as one more."""
+    block = torch.zeros(len(information.head) + len(information.tail), dtype=torch.long)
+    for number, where in enumerate(blocks, 1):
+        block[where] = number
+    head, tail = block[: len(information.head)], block[len(information.head) :]
+    return BlockMatrix(
+        information.head * (head[:, None] == head), information.cross * (tail[:, None] == head), information.tail
+    )

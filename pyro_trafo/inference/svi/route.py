@@ -1,0 +1,228 @@
+"""Fitting by SVI: a start from Newton's method, the training itself, and the estimate that it leaves."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from pyro.infer import ELBO
+from torch import Tensor
+
+from ...design import networks
+from ...design.penalties import Penalty
+from ...errors import TrainingError
+from .. import linear_parts
+from ..hessian.derivatives import Likelihood
+from ..newton.solver import Newton, movements
+from ..newton.subproblem import newton_step
+from ..problem import Problem, Result, furthest
+from .objective import Objective
+from .preconditioning import Preconditioned
+from .sharding import Shard
+from .training import Training
+
+#: SVI without networks has converged if the optimum is within this many units of log-likelihood.
+_GAP = 0.5
+#: Its rounds end when two in a row gained, or the next one could gain, less than this.
+_CLOSE = 0.005
+_ROUNDS, _ROUND_STEPS, _ROUND_EPOCHS = 30, 120, 40
+#: A network whose first output costs more than this in mean loss is noise, which the start ignores.
+_NOISE = 0.1
+
+
+class SviRoute:
+    def __init__(self, problem: Problem, device: torch.device, shard: Shard) -> None:
+        self.problem, self.layout, self.device, self.shard = problem, problem.layout, device, shard
+        self.estimate = replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
+        self.result = Result(self.estimate)
+        self.history: list[dict[str, float]] = []
+        #: The negative log-likelihood at the optimum without the networks, where that was found.
+        self.without_networks = math.inf
+        for module in self.estimate.modules.values():
+            module.to(device)
+        self.held = problem.held.clone()
+        for label, where in self.layout.terms.items():
+            self.held[where] |= problem.options.rate_of([label]) == 0
+
+    def run(self, seed: int) -> Result:
+        problem, estimate, generator = self.problem, self.estimate, torch.Generator().manual_seed(seed)
+        likelihood, penalty, vector = self._start()
+        if self._has_rounds:
+            training = self._train_in_rounds(likelihood, penalty, vector, generator)
+        else:
+            training = self._train(likelihood, penalty, vector, generator)
+        if estimate.modules:
+            likelihood = self._given(self._move_linear_parts(), estimate.vector)
+        expansion = likelihood.expand(self.layout.linear(estimate.vector))
+        self._judge(training, likelihood, penalty, expansion.value)
+        return problem.completed(self.result, estimate.vector, penalty, expansion, self.history)
+
+    def _train(
+        self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator, pace: float = 1.0
+    ) -> Training:
+        problem, coefficients = self.problem, self._preconditioned(likelihood, penalty, vector)
+        modules, options = self.estimate.modules, problem.options
+        objective = Objective(self.layout, penalty, coefficients, modules, options.loss, self.shard)
+        training = Training(objective, problem.observations, problem.validation, options)
+        if self._has_rounds:
+            training.schedule.epochs = max(_ROUND_EPOCHS, _ROUND_STEPS // training.schedule.batches)
+            training.optimizer.scale_rates(pace)
+        try:
+            training.run(generator, problem.first_epoch + len(self.history))
+        except (KeyboardInterrupt, TrainingError) as interruption:
+            self.result.interruption = interruption
+        # If the start is kept, it is kept exactly, without its increments lifted off their bounds.
+        has_moved = any(parameter.any() for parameter in coefficients.parameters.values())
+        start = vector - linear_parts.as_vector(self.layout, self.estimate.moved)
+        self.estimate.vector = coefficients.vector().detach().cpu() if has_moved else start
+        self.history += training.history
+        return training
+
+    @property
+    def _knows_optimum(self) -> bool:
+        """Whether SVI minimises just what Newton's method does."""
+        loss = self.problem.options.loss
+        return (
+            not self.estimate.modules and self.problem.validation is None and (loss is None or isinstance(loss, ELBO))
+        )
+
+    @property
+    def _has_rounds(self) -> bool:
+        options = self.problem.options
+        chosen = options.epochs, options.patience, options.optimizer, options.scheduler
+        return self._knows_optimum and all(option is None for option in chosen)
+
+    def _train_in_rounds(
+        self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator
+    ) -> Training:
+        """Far from the start its curvature no longer fits, so each round whitens anew where the last one ended."""
+        best, pace, idle = Newton(likelihood, penalty, vector), 1.0, 0
+        try:
+            for _ in range(_ROUNDS):
+                training = self._train(likelihood, penalty, vector, generator, pace)
+                reached = Newton(likelihood, penalty, self.estimate.vector)
+                idle = 0 if reached.objective < best.objective - _CLOSE else idle + 1
+                best = reached if reached.objective < best.objective else best
+                step = newton_step(best.total(), best.vector, best.lower, self.held, penalty)
+                is_done = idle == 2 or step.descent < 2 * _CLOSE
+                if self.result.interruption or training.stopped or self.shard.total(is_done):
+                    break
+                # The steps shrink with the distance that is left.
+                pace = min(1.0, 5 * math.sqrt(step.descent / penalty.total_weight)) / (1 + 2 * idle)
+                vector = _unstuck(best, step.direction)
+        except KeyboardInterrupt as interruption:
+            if not self.history:
+                raise
+            self.result.interruption = interruption
+        self.estimate.vector = best.vector
+        return training
+
+    def _start(self) -> tuple[Likelihood, Penalty, Tensor]:
+        """Where training begins, and the likelihood whose curvature scales its steps."""
+        problem, layout = self.problem, self.layout
+        vector, outputs = problem.start(), self._first_outputs()
+        if not problem.is_fresh:
+            return self._given(outputs, vector), problem.penalty(), vector
+        likelihood = Likelihood(layout, problem.observations)
+        if not outputs and all(quadratic.rate is not None for quadratic in layout.quadratics):
+            return likelihood, problem.penalty(), vector
+        newton = problem.newton(likelihood)
+        problem.minimise(newton)
+        self.result.diverging = newton.diverging()
+        if not outputs:
+            return likelihood, newton.penalty, vector
+        self.without_networks = newton.expansion.value
+        # Values from start= are kept, and the rest begins at its optimum.
+        given = problem.held | ~layout.start.isnan()
+        if (given & ~problem.held).any():
+            newton = Newton(likelihood, newton.penalty, vector)
+            newton.run(given)
+        newton = self._beside_networks(newton, outputs, given)
+        return newton.likelihood, newton.penalty, newton.vector
+
+    def _first_outputs(self) -> list[Tensor]:
+        outputs = self.estimate.network_outputs(self.layout, self.problem.observations.design)
+        for slot, output in zip(self.layout.networks, outputs, strict=True):
+            if count := int((~output.isfinite().all(1)).sum()):
+                raise TrainingError(
+                    f"The network of {slot.label} gives NaN or infinity for {count:,} row(s) before training. "
+                    "Check its inputs and its weights."
+                )
+        return outputs
+
+    def _beside_networks(self, alone: Newton, outputs: list[Tensor], held: Tensor) -> Newton:
+        """The optimum given the networks as they are, if they are trained already or do little harm."""
+        reshapes_raw = self.layout.coordinates.is_raw and self._reshapes
+        if reshapes_raw or not any(output.any() for output in outputs):
+            return alone
+        try:
+            beside = Newton(self._given(outputs, alone.vector), alone.penalty, alone.vector)
+        except TrainingError:
+            return alone
+        beside.run(held, most=30)
+        is_frozen = not any(p.requires_grad for module in self.estimate.modules.values() for p in module.parameters())
+        is_useful = is_frozen or beside.objective < alone.objective + _NOISE * alone.penalty.total_weight
+        return beside if is_useful and beside.converged else alone
+
+    @property
+    def _reshapes(self) -> bool:
+        return any(slot.part == "interacting" for slot in self.layout.networks)
+
+    def _given(self, outputs: list[Tensor], vector: Tensor) -> Likelihood:
+        """The likelihood with the networks' outputs as known quantities."""
+        observations = self.problem.observations
+        design = networks.with_outputs(self.layout, observations.design, outputs, vector)
+        return Likelihood(self.layout, observations.replace(design=design))
+
+    def _preconditioned(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Preconditioned:
+        layout, options = self.layout, self.problem.options
+        by_term = isinstance(options.learning_rate, Mapping) or isinstance(options.optimizer, Mapping)
+        terms = layout.terms if by_term else {"structured": slice(0, layout.size)}
+        # An interacting network multiplies the increments, so it cannot raise one that starts near zero.
+        least = 1e-4 if self.history or not self.problem.is_fresh else 0.2 if self._reshapes else 0.01
+        coefficients = Preconditioned(likelihood, penalty, vector, self.held, terms, least, self.device)
+        # In training, the networks carry their linear parts themselves.
+        coefficients.origin -= linear_parts.as_vector(layout, self.estimate.moved).to(self.device)
+        return coefficients
+
+    def _move_linear_parts(self) -> list[Tensor]:
+        """Update the estimate, and give the outputs that are left to the networks."""
+        layout, estimate, observations = self.layout, self.estimate, self.problem.observations
+        outputs = estimate.network_outputs(layout, observations.design)
+        more = linear_parts.fitted(layout, observations, outputs, self.held)
+        estimate.moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
+        estimate.vector = estimate.vector + linear_parts.as_vector(layout, estimate.moved)
+        return linear_parts.removed(layout, observations.design, outputs, more)
+
+    def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, loss: float) -> None:
+        problem, result = self.problem, self.result
+        self.estimate.converged = training.converged and result.diverging is None
+        if result.interruption is not None:
+            return
+        is_untuned = problem.options.epochs is None and problem.options.loss is None and not training.stopped
+        if is_untuned and loss > self.without_networks + _NOISE * penalty.total_weight:
+            self.estimate.converged = False
+            result.shortfall = "the fit is worse than without its networks, so check the scale of their inputs"
+        elif math.isfinite(loss) and self._knows_optimum:
+            self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
+        elif not (training.converged or training.stopped) and problem.options.epochs is None:
+            result.shortfall = f"the loss was still falling after {len(self.history)} epochs"
+
+    def _judge_by_newton(self, newton: Newton, was_stopped: bool) -> None:
+        """Without networks the optimum is known, so convergence is measured and not guessed."""
+        result, reached, vector = self.result, newton.objective, newton.vector
+        newton.run(self.held)
+        gap = reached - newton.objective
+        result.diverging = newton.diverging()
+        self.estimate.converged = gap < _GAP and newton.converged and result.diverging is None
+        if not (self.estimate.converged or was_stopped or result.diverging is not None):
+            moved = movements(newton.likelihood, vector, newton.vector - vector)
+            result.shortfall = f"SVI ended {gap:.2f} log-likelihood units short, furthest off in {furthest(moved)}"
+
+
+def _unstuck(newton: Newton, direction: Tensor) -> Tensor:
+    """Increments that ought to grow are lifted off their bound, where a softplus has no slope left."""
+    is_bounded = newton.lower.isfinite()
+    lifted = (newton.vector + direction).minimum(0.25 * newton.vector[is_bounded].mean())
+    return torch.where(is_bounded, newton.vector.maximum(lifted), newton.vector)

@@ -1,0 +1,1 @@
+"""One file for each plot. Matplotlib is imported only when something is drawn."""

@@ -1,1 +1,0 @@
-"""Summaries, plots and ArviZ containers. This layer takes results, not models."""

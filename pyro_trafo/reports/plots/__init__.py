@@ -1,1 +1,0 @@
-"""Pictures of tidy frames. Matplotlib is imported only when something is drawn."""

@@ -1,0 +1,236 @@
+"""One call of `predict`: what is asked, how it is computed for some rows, and how the answer is labelled."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..arguments import check_choice, check_count
+from ..data.table import Table, plain
+from ..design.mixture import AnyDistribution
+from ..design.rows import Design, tensor
+from ..errors import OptionError, warn
+from ..formula import units
+from ..formula.model_spec import ModelSpec
+from ..formula.variable import level_codes
+from ..inference.estimate import Estimate
+from ..messages import closest
+
+AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
+ADDITIVE = ("shift", "terms", "interaction")
+TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "shift", "terms")
+_DEFAULT_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
+#: Numbers in the largest array that one chunk of rows needs.
+_CHUNK_NUMBERS = 2**21
+#: More probability than this before the earliest entry draws a warning.
+_UNOBSERVED_SHARE = 0.1
+
+
+def chunks(spec: ModelSpec, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
+    """The table in parts of bounded memory, given how many values each row is asked for."""
+    layout = spec.layout
+    step = max(1, _CHUNK_NUMBERS // (layout.autoregressive.stop + load * layout.basis.size))
+    for start in range(0, len(table), step):
+        rows = np.arange(start, min(start + step, len(table)))
+        yield rows, table if len(rows) == len(table) else table.take(slice(start, start + step))
+
+
+def over_rows(
+    spec: ModelSpec,
+    table: Table,
+    compute: Callable[[Design, np.ndarray], Tensor],
+    shape: tuple[int, ...],
+    load: int,
+) -> np.ndarray:
+    """`compute(design, positions)` for the complete rows, as `(*shape, n)` with NaN for the others."""
+    result = np.full((*shape, len(table)), np.nan)
+    with torch.no_grad():
+        for rows, part in chunks(spec, table, load):
+            design, complete = spec.design(part)
+            if design is not None:
+                result[..., rows[complete]] = compute(design, rows[complete]).numpy()
+    return result
+
+
+@dataclass
+class Query:
+    spec: ModelSpec
+    type: str
+    #: Responses or probabilities: shape `(k, 1)` for all rows alike, or `(1, n)`.
+    points: Tensor
+    #: The answer's columns; None for a Series.
+    columns: pd.Index | None
+    is_per_row: bool = False
+    #: The time that the response is known to exceed.
+    entry: Tensor | None = None
+
+    @classmethod
+    def build(cls, spec: ModelSpec, table: Table, type: str, q: Any, p: Any, n_grid: int, entry: Any) -> "Query":
+        check_choice("type", type, TYPES)
+        if entry is not None and type in ("trafo", *ADDITIVE):
+            raise OptionError(f"entry conditions the distribution, and does not change type={type!r}.")
+        return replace(cls._at_points(spec, table, type, q, p, n_grid), entry=entry_point(spec, entry))
+
+    @classmethod
+    def _at_points(cls, spec: ModelSpec, table: Table, type: str, q: Any, p: Any, n_grid: int) -> "Query":
+        if q is not None and type not in AT_RESPONSE:
+            raise OptionError(f"q holds responses, which type={type!r} does not take. Quantiles take p.")
+        if p is not None and type != "quantile":
+            raise OptionError(f"p belongs to type='quantile', not to type={type!r}.")
+        if type == "quantile":
+            probabilities = _numbers("p", _DEFAULT_PROBABILITIES if p is None else p)
+            if not ((probabilities >= 0) & (probabilities <= 1)).all():
+                raise OptionError(f"p must lie between 0 and 1, not {p!r}.")
+            return cls(spec, type, tensor(probabilities)[:, None], pd.Index(probabilities, name="p"))
+        if type not in AT_RESPONSE:
+            columns = pd.Index(units.term_labels(spec), dtype=object) if type == "terms" else None
+            return cls(spec, type, torch.full((1, 1), 0.5, dtype=torch.float64), columns)
+        response = spec.response
+        if q is None and spec.has_response(table):
+            recorded = response.recorded(response.evaluate(table, spec.context, values_only=True), table)
+            return cls(spec, type, tensor(recorded)[None], None, is_per_row=True)
+        points, labels = response_points(spec, response_grid(spec, n_grid) if q is None else q)
+        return cls(spec, type, tensor(points)[:, None], pd.Index(labels, name=response.label))
+
+    @property
+    def width(self) -> int:
+        return 1 if self.columns is None else len(self.columns)
+
+    @property
+    def load(self) -> int:
+        return 16 if self.type == "mean" and self.spec.layout.basis.size > 2 else max(self.width, 1)
+
+    def _points(self, rows: np.ndarray, dimensions: int) -> Tensor:
+        points = self.points[:, rows] if self.is_per_row else self.points
+        return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
+
+    def of_distribution(self, distribution: AnyDistribution, rows: np.ndarray, dimensions: int = 1) -> Tensor:
+        """The answer `(width, ..., n)` for a law with so many batch dimensions."""
+        points = self._points(rows, dimensions)
+        if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
+            distribution = at_risk(self.spec, distribution, self.entry)
+        if self.type in ("median", "quantile"):
+            return distribution.icdf(points)
+        if self.type == "mean":
+            return self._mean(distribution, dimensions)[None]
+        methods: dict[str, Callable[[Tensor], Tensor]] = {
+            "trafo": distribution.transform,
+            "interaction": distribution.transform,
+            "pdf": lambda y: distribution.log_prob_interval(y, y).exp(),
+            "cdf": distribution.cdf,
+            "survival": lambda y: distribution.log_survival(y).exp(),
+            "hazard": distribution.hazard,
+            "cumulative_hazard": distribution.cumulative_hazard,
+        }
+        return methods[self.type](points.nan_to_num(1.0, torch.inf, -torch.inf)).masked_fill(points.isnan(), torch.nan)
+
+    def _mean(self, distribution: AnyDistribution, dimensions: int) -> Tensor:
+        levels = self.spec.response.levels
+        if levels is None or not all(isinstance(level, numbers.Real) for level in levels):
+            return distribution.mean
+        shape = (-1,) + (1,) * dimensions
+        codes = torch.arange(len(levels), dtype=torch.float64).reshape(shape)
+        return (distribution.log_prob_interval(codes, codes).exp() * tensor(levels).reshape(shape)).sum(0)
+
+    def of_estimate(self, estimate: Estimate, design: Design, rows: np.ndarray, vector: Tensor | None = None) -> Tensor:
+        """The answer for one estimate, or for draws `vector` `(D, p)` around it."""
+        layout, vector = self.spec.layout, estimate.vector if vector is None else vector
+        outputs = estimate.network_outputs(layout, design)
+        predictors = layout.predictors(vector, estimate.frozen(layout, design, outputs))
+        if self.type == "terms":
+            return units.term_values(self.spec, vector, design, predictors, outputs)
+        if self.type == "shift":
+            return units.true_shift(self.spec, vector, predictors)[None]
+        answer = self.of_distribution(layout.distribution(predictors), rows, vector.dim())
+        return answer - units.true_shift(self.spec, vector, predictors) if self.type == "interaction" else answer
+
+    def labelled(self, values: np.ndarray, index: pd.Index) -> pd.Series | pd.DataFrame:
+        """`values` `(width, n)` on the user's index, with ordinal values as labels."""
+        levels = self.spec.response.levels if self.type in ("median", "quantile") else None
+        frame = responses_frame(values.T, index, self.columns, levels)
+        return frame.iloc[:, 0].rename(self.type) if self.columns is None else frame
+
+
+def entry_point(spec: ModelSpec, entry: Any) -> Tensor | None:
+    if entry is None:
+        return None
+    if np.ndim(entry):
+        raise OptionError("entry is one time for all rows. For one each, use distribution().truncated(lower=).")
+    return tensor(response_points(spec, entry)[0])
+
+
+def at_risk(spec: ModelSpec, distribution: AnyDistribution, entry: Tensor | None) -> AnyDistribution:
+    """The law after `entry`. Without one, a warning if much of it lies where no training row was at risk."""
+    if entry is not None:
+        return distribution.truncated(lower=entry)
+    if spec.first_entry is not None:
+        before = distribution.cdf(tensor([spec.first_entry]))
+        if ((before.mean(0) if before.dim() > 1 else before) > _UNOBSERVED_SHARE).any():
+            warn(
+                f"No training row was at risk before {spec.first_entry:.6g}, yet the model puts over "
+                f"{_UNOBSERVED_SHARE:.0%} of the events there. The data say nothing about that share, so this "
+                f"prediction is arbitrary. Pass entry={spec.first_entry:.6g} to predict for those still at risk then."
+            )
+    return distribution
+
+
+def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
+    """Probabilities for `icdf`. Zero is left out, since its quantile may be infinite."""
+    return tensor(generator.random(shape).clip(min=2.0**-54))
+
+
+def whole_if_counts(spec: ModelSpec, draws: np.ndarray) -> np.ndarray:
+    """Counts as integers, unless one is NaN or too large for that."""
+    return draws.astype(np.int64) if spec.response.type == "count" and (draws < 2**62).all() else draws
+
+
+def responses_frame(
+    values: np.ndarray, index: pd.Index, columns: pd.Index | None, levels: list[Any] | None
+) -> pd.DataFrame:
+    if levels is None:
+        return pd.DataFrame(values, index=index, columns=columns)
+    dtype = pd.CategoricalDtype(levels, ordered=True)
+    codes = np.nan_to_num(values, nan=-1).round().astype(np.int64)
+    frame = pd.DataFrame({j: pd.Categorical.from_codes(own, dtype=dtype) for j, own in enumerate(codes.T)})
+    return frame.set_axis(index).set_axis(frame.columns if columns is None else columns, axis=1)
+
+
+def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
+    """Responses across the training range; all levels of an ordinal response."""
+    check_count("n_grid", n_grid, 2)
+    if spec.response.levels is not None:
+        return spec.response.levels
+    if spec.response.type == "count":
+        return np.unique(np.linspace(0, spec.span[1], n_grid).round()).astype(np.int64).tolist()
+    return np.linspace(*spec.span, n_grid).tolist()
+
+
+def response_points(spec: ModelSpec, q: Any) -> tuple[np.ndarray, list[Any]]:
+    """`q` as the basis takes it, and as column labels."""
+    levels = spec.response.levels
+    labels = q.tolist() if hasattr(q, "tolist") else q
+    labels = list(labels) if isinstance(labels, list | tuple | range) else [labels]
+    if levels is None:
+        return _numbers("q", labels), labels
+    codes = level_codes(plain(labels, "q"), levels)
+    if (codes < 0).any():
+        unknown = labels[int(np.argmin(codes))]
+        raise OptionError(
+            f"q has {unknown!r}, which is no level of {spec.response.label!r}. {closest(unknown, levels)}"
+        )
+    return codes.astype(float), labels
+
+
+def _numbers(option: str, given: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or np.isnan(values).any():
+        raise OptionError(f"{option} must be a number or a flat list of numbers, not {given!r}.")
+    return values

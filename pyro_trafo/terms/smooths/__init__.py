@@ -1,0 +1,1 @@
+"""Smooth terms and their spline bases."""
