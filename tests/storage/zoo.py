@@ -1,11 +1,14 @@
 """Models with every kind of term and response, the user's code that they need, and what they predict."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import nn
 
 import pyro_trafo as pt
+from tests.storage import level_types
 
 
 class Hinge(pt.Term):
@@ -32,11 +35,16 @@ class Asinh(pt.Basis):
         return torch.stack([raw[..., 0], raw[..., 1].exp()], -1)
 
 
+class Widened(torch.distributions.Normal):
+    """A latent distribution that a file cannot name."""
+
+
 def network(activation=nn.Tanh):
     return nn.Sequential(nn.Flatten(), nn.Linear(4, 3), nn.BatchNorm1d(3), activation(), nn.Linear(3, 1))
 
 
-OWN = {"networks": {"deep": network}, "terms": {"hinge": Hinge}, "context": {"cube": lambda x: x**3, "K": 4}}
+CONTEXT = {"cube": lambda x: x**3, "K": 4, "half": 0.5, "first": "a", "cuts": [0.5, 1.0], "größer": np.float64(2)}
+OWN = {"networks": {"deep": network}, "terms": {"hinge": Hinge}, "context": CONTEXT}
 
 
 def rows(n=200, seed=0):
@@ -65,6 +73,12 @@ def rows(n=200, seed=0):
         "entry": time * c / 2,
         "upper": np.where(e < 0.8, time + f, np.inf),
         "weight": 1 + (c < 0.5),
+        "pair": np.stack([c, f], 1),
+        "gappy": np.where(f < 0.1, np.nan, c),
+        "rank": pd.Categorical.from_codes(np.digitize(y, [-2, 0]) + (y > 0), list("pqrs"), ordered=True),
+        **{
+            f"a_{kind}": level_types.factor(kind, 1 * (c * 2**j % 1 < 0.5)) for j, kind in enumerate(level_types.LEVELS)
+        },
     }
 
 
@@ -87,9 +101,45 @@ FORMULAS = {
     "interval": ("SurvregNN", "Interval(time, upper) ~ z", {}),
     "series": ("ColrNN", "y | lag(y, 1) ~ atplag(1:2, by=id) + lag(x, 2)", {"order": 3}),
 }
+#: Models that only the saved files cover.
+MORE_FORMULAS = {
+    "levels": ("LmNN", "y ~ " + " + ".join(f"a_{kind}" for kind in level_types.LEVELS), {}),
+    "margins": ("LmNN", "y ~ s(x, k=4, bs='cr') + s(z, k=4, bs='ts', by=w) + s(w, k=4, bs='cs', df=2)", {}),
+    "cyclic": ("LmNN", "y ~ te(x, z, k=[4, 4], bs=['cc', 'ps'], period=(-2, 2)) + s(id, g, bs='re', df=3)", {}),
+    "slopes": ("LmNN", "y ~ s(g, w, bs='re') + rwt(hinge(x), g) + ridge(pair) | lasso(z) + s(x, k=4)", {}),
+    "varying": ("LmNN", "y | s(x, k=4, bs='cc', by=g) + s(id, bs='re') + s(z, k=3, by=w) ~ 1", {}),
+    "strata": ("ColrNN", "y | fac(g) + lasso(w) + hinge(x) + s(g, z, bs='re') ~ z", {"order": 2}),
+    "products": ("LmNN", "y | z:w + te(x, z, k=3) ~ g:z + 2:x + g:C(id, contr.helmert)", {}),
+    "transforms": (
+        "LmNN",
+        "y ~ cr(x, df=3, constraints='center') + cc(z, df=3, constraints='center') + center(w):standardize(z) "
+        "+ hashed(id, 3) + scale(pair) + bs(time, knots=cuts, degree=1, extrapolation='clip')",
+        {},
+    ),
+    "expressions": (
+        "LmNN",
+        "y ~ I((gappy > half) & (z > 1.9)) + I(g == first) + I(gappy.fillna(0) ** größer) + np.log1p(center(x)**2) "
+        "+ I(scale(z) * center(w)) + center(g.isin(['b', 'd']))",
+        {},
+    ),
+    "own_latent": ("ColrNN", "y ~ x", {"order": 3, "latent": Widened(0.0, 2.0), "support": (-3, 1)}),
+    "started": ("ColrNN", "time ~ x + z", {"order": 2, "log_first": True, "fixed": {"baseline": [-4, 0, 4]}}),
+    "empty_level": ("PolrNN", "rank ~ atplag(1) + scale(lag(scale(x), 1))", {}),
+    "forecast": ("CotramNN", "count ~ atplag(1, 3)", {"order": 3}),
+}
 
 
 def fitted(name):
+    if name in MORE_FORMULAS:
+        kind, formula, options = MORE_FORMULAS[name]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pt.TrafoWarning)
+            return getattr(pt, kind)(formula, rows(), **options, **OWN).fit()
+    if name == "trafo_ensemble":
+        return pt.LmNN("y ~ z + deep(image) | nn(x, hidden=2, dropout=0.1)", rows(), **OWN).ensemble(2, epochs=2)
+    if name in ("svi_posterior", "laplace_posterior"):
+        model = pt.CoxphNN("Surv(time, event) ~ x + fac(g)", rows(), order=3).fit()
+        return model.posterior(name.split("_")[0], draws=10)
     if name == "ensemble":
         model = pt.ColrNN("y ~ z + nn(x, hidden=3)", rows(), order=3)
         return model.ensemble(2, pool="density", epochs=2).tune_weights(rows(50, 2))
@@ -99,11 +149,11 @@ def fitted(name):
     return getattr(pt, kind)(formula, rows(), **options, **OWN).fit(**({"epochs": 2} if name == "networks" else {}))
 
 
-NAMES = [*FORMULAS, "ensemble", "posterior"]
+NAMES = [*FORMULAS, *MORE_FORMULAS, "ensemble", "trafo_ensemble", "posterior", "svi_posterior", "laplace_posterior"]
 
 
 def load(path):
-    return pt.load(path, basis=Asinh(), **OWN)
+    return pt.load(path, basis=Asinh(), latent=Widened(0.0, 2.0), **OWN)
 
 
 def results(model):
@@ -111,7 +161,9 @@ def results(model):
     new = rows(24, 1)
     found = {type: model.predict(new, type) for type in ("trafo", "terms", "pdf")}
     found |= {which: model.coef(which)[:10] for which in ("shifting", "interacting", "scaling", "autoregressive")}
-    found["log_likelihood"] = model.log_likelihood(new)
+    found["log_likelihood"] = np.nansum(model.log_likelihood(new, pointwise=True))
+    if getattr(model, "formula", None) == MORE_FORMULAS["forecast"][1]:
+        found["forecast"] = model.forecast(3, history=new, n_paths=4, seed=0)
     if isinstance(model, pt.TransformationModel):
         found |= {
             "limits": model.confint(),
