@@ -15,6 +15,7 @@ from .newton.solver import MAX_STEPS, Newton, movements
 from .newton.subproblem import newton_step
 from .options import Epoch, FitOptions
 from .problem import Problem, Result, furthest
+from .svi.replicas import require_same_problem
 from .svi.route import SviRoute
 from .svi.sharding import Shard
 
@@ -25,7 +26,7 @@ class Fitting(Problem):
             _check_newton_options(self.layout, self.options)
             return self._by_newton()
         shard = Shard.of_this_process(device) if may_shard else Shard()
-        shard.require_same(seed, self.observations)
+        require_same_problem(shard, self, seed)
         with (
             isolated(child_seed(seed, self.first_epoch, shard.rank)),
             pyro.validation_enabled(False),

@@ -1,4 +1,4 @@
-"""Two processes on loopback give the result of one."""
+"""Two processes on loopback give the result of one. They are started once, since that takes seconds."""
 
 import json
 import os
@@ -14,20 +14,27 @@ import torch
 from .sharded import results
 
 
-@pytest.mark.skipif(sys.platform != "linux" or not torch.distributed.is_available(), reason="needs gloo on Linux")
-def test_torchrun_equals_one_process_at_the_same_global_batches(tmp_path):
+def run_on_two_processes(folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     subprocess.run(
-        [sys.executable, "-m", "torch.distributed.run", *launch, "-m", "tests.networks.sharded", tmp_path],
+        [sys.executable, "-m", "torch.distributed.run", *launch, "-m", "tests.networks.sharded", folder],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
         check=True,
         timeout=600,
     )
-    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
-    assert first == second and "the same seed" in first["refusal"]
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not torch.distributed.is_available(), reason="needs gloo on Linux")
+def test_torchrun_equals_one_process_and_refuses_processes_that_differ(tmp_path):
+    first, second = run_on_two_processes(tmp_path)
+    assert first == second
     for name, alone in results().items():
-        np.testing.assert_allclose(first[name], alone, atol=1e-6, err_msg=name)
+        np.testing.assert_allclose(first["results"][name], alone, atol=1e-6, err_msg=name)
+    assert first["results"]["unused"] == [1.0]
+    for name in ("seeds", "responses", "covariates", "validation rows", "options", "shapes", "not a tensor"):
+        assert name in first["refusals"][name].split(". ")[0]

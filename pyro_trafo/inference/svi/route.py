@@ -19,6 +19,7 @@ from ..newton.subproblem import newton_step
 from ..problem import Problem, Result, furthest
 from .objective import Objective
 from .preconditioning import Preconditioned
+from .replicas import synchronise_networks
 from .sharding import Shard
 from .training import Training
 
@@ -41,6 +42,7 @@ class SviRoute:
         self.without_networks = math.inf
         for module in self.estimate.modules.values():
             module.to(device)
+        synchronise_networks(shard, self.layout, self.estimate.modules, problem.observations.design)
         self.held = problem.held.clone()
         for label, where in self.layout.terms.items():
             self.held[where] |= problem.options.rate_of([label]) == 0
@@ -141,8 +143,14 @@ class SviRoute:
         newton = self._beside_networks(newton, outputs, given)
         return newton.likelihood, newton.penalty, newton.vector
 
-    def _first_outputs(self) -> list[Tensor]:
+    def _outputs(self) -> list[Tensor]:
         outputs = self.estimate.network_outputs(self.layout, self.problem.observations.design)
+        # Devices round differently and datasets may augment at random, yet all processes need one start and result.
+        self.shard.agree(outputs)
+        return outputs
+
+    def _first_outputs(self) -> list[Tensor]:
+        outputs = self._outputs()
         for slot, output in zip(self.layout.networks, outputs, strict=True):
             if count := int((~output.isfinite().all(1)).sum()):
                 raise TrainingError(
@@ -189,7 +197,7 @@ class SviRoute:
     def _move_linear_parts(self) -> list[Tensor]:
         """Update the estimate, and give the outputs that are left to the networks."""
         layout, estimate, observations = self.layout, self.estimate, self.problem.observations
-        outputs = estimate.network_outputs(layout, observations.design)
+        outputs = self._outputs()
         more = linear_parts.fitted(layout, observations, outputs, self.held)
         estimate.moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
         estimate.vector = estimate.vector + linear_parts.as_vector(layout, estimate.moved)

@@ -44,7 +44,6 @@ class Training:
 
     def run(self, generator: torch.Generator, first_epoch: int) -> None:
         state: list[Tensor] = [*self.optimizer.parameters, *self._buffers()]
-        self.shard.agree(state)
         # A call that continues must beat what it was given.
         best = Checkpoint(state, math.inf if first_epoch == 1 or self._uses_batch_losses else self._score())
         try:
