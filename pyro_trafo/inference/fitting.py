@@ -11,8 +11,8 @@ from ..errors import OptionError, TrafoWarning, warn
 from ..isolation import isolated
 from ..seeds import child_seed
 from .hessian.derivatives import Likelihood
-from .newton.solver import MAX_STEPS, Newton, movements
-from .newton.subproblem import newton_step
+from .newton.movement import movements
+from .newton.solver import MAX_STEPS, Newton
 from .options import Epoch, FitOptions
 from .problem import Problem, Result, furthest
 from .svi.replicas import require_same_problem
@@ -48,7 +48,7 @@ class Fitting(Problem):
         result.diverging = newton.diverging()
         result.estimate.converged = newton.converged and result.diverging is None
         if not (newton.converged or newton.stopped or result.interruption):
-            remaining = newton_step(newton.total(), newton.vector, newton.lower, self.held, newton.penalty)
+            remaining = newton.step(self.held)
             moved = movements(newton.likelihood, newton.vector, remaining.direction)
             result.shortfall = (
                 f"Newton's method stopped after {newton.steps} steps, with {furthest(moved)} still moving"

@@ -1,6 +1,6 @@
 """Finding the coefficients that the design cannot tell apart.
 
-As in R, a column gives way to those that stand before it in the formula.
+As in R's `lm`, of several linearly dependent columns the one that stands last in the formula is dropped.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def find_aliases(layout: Layout, design: Design) -> Aliases:
     redundant = torch.zeros(layout.size, dtype=torch.bool)
     layout.baselines(redundant)[is_spanned] = True
 
-    # The level of a free baseline is an intercept to the shift.
+    # The first coordinate of each free baseline acts as an intercept, so the shift's columns can depend on it.
     is_free = ~layout.baselines(layout.held)[:, 0]
     levels, aliased = _dependent(layout, layout.shift, design.shift, mixture * is_free, penalty)
     if not layout.coordinates.is_raw:
@@ -48,9 +48,9 @@ def find_aliases(layout: Layout, design: Design) -> Aliases:
 def _dependent(
     layout: Layout, slots: Slots, additive: Additive, intercepts: Tensor, penalty: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For one additive part beside the `intercepts` that baselines give it: the dependent ones of each."""
+    """Masks of the linearly dependent columns: among the baselines' `intercepts`, and in one additive part."""
     count, stop = len(intercepts), layout.baseline.stop
-    # The intercepts borrow the last places of the baselines.
+    # In the Gram matrix, the intercepts stand in the places of the last baseline coefficients.
     own = slice(stop - intercepts.shape[1], stop)
     if intercepts.any() and ((mean := additive.dense.mean(0)).abs() > 1).any():
         additive = additive.replace(dense=additive.dense - mean)
@@ -62,12 +62,12 @@ def _dependent(
     is_candidate[own] = True
     dependent = is_candidate & (gram.diagonal() <= 1e-20 * count)
     order = _precedence(layout)
-    dependent[_giving_way(gram, order[(is_candidate & ~dependent)[order]])] = True
+    dependent[_later_dependent(gram, order[(is_candidate & ~dependent)[order]])] = True
     return dependent[own], dependent & ~layout.mask([own])
 
 
 def _gram(layout: Layout, groups: list[Columns], count: int) -> BlockMatrix:
-    """The cross-products of the columns, with the penalties: these identify what they act on, at any weight."""
+    """The columns' Gram matrix plus the penalties, since a penalty of any weight identifies what it acts on."""
     gram = BlockMatrix.zeros(layout.size, layout.tail)
     for j, columns in enumerate(groups):
         for other in groups[: j + 1]:
@@ -91,14 +91,14 @@ def _shrunk(layout: Layout) -> Tensor:
 
 
 def _precedence(layout: Layout) -> Tensor:
-    """All places in the formula's order, but penalised terms last: a smooth gives way to a linear term in it."""
+    """All places in the formula's order, but penalised terms last: of `x + s(x)`, the smooth loses a column."""
     order = torch.cat([torch.arange(where.start, where.stop) for where in layout.terms.values()])
     is_late = layout.mask([quadratic.where for quadratic in layout.quadratics])
     is_late[layout.baseline] = False
     return order[torch.argsort(is_late[order].int(), stable=True)]
 
 
-def _giving_way(gram: BlockMatrix, order: Tensor) -> Tensor:
+def _later_dependent(gram: BlockMatrix, order: Tensor) -> Tensor:
     """The columns in `order` that are combinations of earlier ones."""
     norms = gram.diagonal()
     gram = gram.restricted(torch.zeros_like(norms, dtype=torch.bool).index_fill(0, order, True))
@@ -107,7 +107,8 @@ def _giving_way(gram: BlockMatrix, order: Tensor) -> Tensor:
     is_lost = dependent_columns(schur, norms[head])
     if len(head) == len(order) or not is_lost.any():
         return head[is_lost]
-    # The tail had to be eliminated first, wherever it stands. Each dependency ends at the column to drop.
+    # The tail was eliminated first, wherever it stands in the formula. So find the null space, and drop the column
+    # that comes last in each of its vectors.
     null = norms.new_zeros(len(gram.head), int(is_lost.sum()))
     null[head[is_lost]] = torch.eye(null.shape[1], dtype=null.dtype)
     null[head[~is_lost]] = -torch.linalg.solve(schur[~is_lost][:, ~is_lost], schur[~is_lost][:, is_lost])

@@ -7,6 +7,11 @@ from torch import Tensor
 
 from ...design.penalties import Penalty
 
+#: Damping, as a multiple of the diagonal, starts a little above the rounding error. No finite matrix needs the most.
+_FIRST_DAMPING, _MOST_DAMPING = 1e-11, 1e30
+#: Up to this much damping only makes up for rounding. A matrix that needs more is indefinite.
+ROUNDING_DAMPING = 1e-8
+
 
 @dataclass
 class BlockMatrix:
@@ -57,7 +62,7 @@ class BlockMatrix:
         return self if kept.all() else self.rescaled(kept.double()).plus_diagonal((~kept).double())
 
     def schur(self) -> Tensor:
-        """The head once the tail is eliminated."""
+        """The Schur complement of the tail: what is left of the head once the tail is eliminated."""
         return self.head - self.cross.T @ (self.cross / self.tail[:, None]) if len(self.tail) else self.head
 
     def factor(self) -> "Cholesky | None":
@@ -73,14 +78,17 @@ class BlockMatrix:
         return diagonal.clamp(min=1e-14 * float(diagonal.median()) + 1e-200)
 
     def damped_factor(self, least: Tensor | float) -> tuple["Cholesky", float]:
-        """The factor with `least` times the diagonal added, and how much more it took to be definite."""
+        """The factor with `least` times the diagonal added, and the further multiple that made it definite.
+
+        This is Levenberg-Marquardt damping (Nocedal and Wright 2006, Numerical Optimization, section 3.4).
+        """
         unit, extra = self.damping_unit(), 0.0
         while (factor := self.plus_diagonal((least + extra) * unit).factor()) is None:
-            if extra > 1e30:
+            if extra > _MOST_DAMPING:
                 raise FloatingPointError("the information matrix is not finite")
-            extra = max(1e-11, 10 * extra)
-        if extra > 1e-8:
-            # Barely definite would mean a boundless step along the weakest direction.
+            extra = max(_FIRST_DAMPING, 10 * extra)
+        if extra > ROUNDING_DAMPING:
+            # A barely definite matrix would give a huge step along the eigenvector of its smallest eigenvalue.
             factor = self.plus_diagonal((least + 3 * extra) * unit).factor() or factor
         return factor, extra
 

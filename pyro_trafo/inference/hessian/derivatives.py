@@ -1,4 +1,4 @@
-"""The negative log-likelihood with its gradient and information, as weighted products of the design.
+"""The negative log-likelihood with its gradient and Hessian (the observed information), as products of the design.
 
 Each row's likelihood depends on two numbers alone: its position z on the latent scale, and a width (the
 slope of h for an exact value, the rise of h for an interval). The rest is the chain rule.
@@ -26,7 +26,7 @@ _PIECE_NUMBERS = 2**19
 
 
 class Expansion(NamedTuple):
-    """A function to second order, at one point."""
+    """The value, gradient and Hessian of a function at one point."""
 
     value: float
     gradient: Tensor
@@ -54,16 +54,19 @@ class Slopes(NamedTuple):
     zw: Tensor | None = None
 
 
-def row_slopes(latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor, blur: float) -> Slopes:
+def row_slopes(
+    latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor, kink_width: float
+) -> Slopes:
     first, second = latent.log_pdf_derivatives(z)
     if kind == EXACT:
         reciprocal = width.reciprocal()
-        # A kink, as the Laplace law has, counts with its expected curvature, or is spread over 2 * blur.
+        # The second derivative misses a kink, such as the Laplace density's. Its expected value stands in, as in
+        # Fisher scoring, unless the kink is rounded off by central differences.
         second = second - latent.kink_information
-        if blur:
-            first = (latent.log_pdf(z + blur) - latent.log_pdf(z - blur)) / (2 * blur)
-            turn = latent.log_pdf_derivatives(z + blur)[0] - latent.log_pdf_derivatives(z - blur)[0]
-            second = turn / (2 * blur) + 1e-2 * second
+        if kink_width:
+            first = (latent.log_pdf(z + kink_width) - latent.log_pdf(z - kink_width)) / (2 * kink_width)
+            slope_change = latent.log_pdf_derivatives(z + kink_width)[0] - latent.log_pdf_derivatives(z - kink_width)[0]
+            second = slope_change / (2 * kink_width) + 1e-2 * second
         return Slopes(-first, -second, -reciprocal, reciprocal * reciprocal)
     if kind == RIGHT:
         hazard = latent.log_hazard(z).exp()
@@ -91,8 +94,8 @@ class Likelihood:
 
     def __init__(self, layout: Layout, observations: Observations) -> None:
         self.layout, self.total_weight = layout, observations.outcome.total_weight
-        #: For a latent law with kinks: how far around each row its derivatives are averaged.
-        self.blur = 0.0
+        #: For a latent density with kinks: how far to either side of each row its derivatives are averaged.
+        self.kink_width = 0.0
         self.pieces, self.count = list(_pieces(layout, observations)), len(observations)
 
     def value(self, linear: Tensor) -> float:
@@ -111,7 +114,7 @@ class Likelihood:
 
     @functools.cached_property
     def reach(self) -> Tensor:
-        """The largest entry of each dense column, and one elsewhere. A rare level's far exceeds its spread."""
+        """The most that a unit change of each coefficient moves its term: its column's largest entry, or one."""
         layout = self.layout
         reach = torch.ones(layout.size, dtype=torch.float64)
         for piece in self.pieces:
@@ -158,11 +161,11 @@ class Likelihood:
         if gradient is None or information is None or not math.isfinite(value):
             return value
 
-        slopes = row_slopes(layout.latent, piece.kind, z, width, rows, self.blur)
+        slopes = row_slopes(layout.latent, piece.kind, z, width, rows, self.kink_width)
         if piece.weights is not None:
             slopes = Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
         own = layout.baseline
-        # The information between the baselines and z, and between them and the width.
+        # Each row's mixed second derivatives: in the baselines and z, and in the baselines and the width.
         with_z, with_width = z_rows * slopes.zz[:, None], None
         gradient[own] += slopes.z @ z_rows
         if width_rows is not None and slopes.w is not None and slopes.ww is not None:

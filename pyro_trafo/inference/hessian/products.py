@@ -1,4 +1,4 @@
-"""Weighted cross-products of dense and indexed columns, added into a vector or an `BlockMatrix`."""
+"""Weighted cross-products of dense and indexed columns, added into a vector or a `BlockMatrix`."""
 
 from typing import Any, NamedTuple
 

@@ -34,7 +34,7 @@ def starting_vector(layout: Layout, observations: Observations, aliased: Tensor)
 
 
 def pilot_observations(layout: Layout, observations: Observations) -> Observations | None:
-    """A weighted part of a large sample, on which the first and slowest Newton steps are cheap.
+    """A weighted subsample of many rows, on which the first and slowest Newton steps are cheap.
 
     It holds all of the most extreme responses, since those few decide the ends of the baseline.
     """

@@ -1,4 +1,8 @@
-"""The information with penalties added, and the degrees of freedom that they take away."""
+"""The information with penalties added, and the degrees of freedom that they take away.
+
+With the information H and the penalty matrix S, the effective degrees of freedom are the trace of `(H + S)^-1 H`
+(Wood 2017, Generalized Additive Models, 2nd edition, chapter 6).
+"""
 
 import math
 
@@ -11,7 +15,8 @@ from ...design.penalties import Penalty, Quadratic
 from ..hessian.block_matrix import BlockMatrix, Cholesky
 
 #: How far a log weight may lie beyond the point at which its penalty and the data are equally strong.
-_REACH = 13.0
+#: Beyond it, the weaker of the two has a share of under 1e-5.
+_LOG_WEIGHT_MARGIN = 13.0
 
 
 def penalised_factor(information: BlockMatrix, penalty: Penalty, kept: Tensor) -> Cholesky | None:
@@ -36,7 +41,9 @@ def log_weight_range(quadratic: Quadratic, information: BlockMatrix) -> Tensor:
     data = data.clamp(min=1e-3 * float(data.mean()) + 1e-300)
     diagonals = torch.ones_like(data)[None] if quadratic.matrices is None else quadratic.matrices.diagonal(0, 1, 2)
     ratios = [(data / own)[own > 0].log() for own in diagonals]
-    return torch.stack([torch.stack([own.min() - _REACH, own.mean(), own.max() + _REACH]) for own in ratios], 1)
+    return torch.stack(
+        [torch.stack([own.min() - _LOG_WEIGHT_MARGIN, own.mean(), own.max() + _LOG_WEIGHT_MARGIN]) for own in ratios], 1
+    )
 
 
 def weights_for_df(layout: Layout, quadratic: Quadratic, information: BlockMatrix, log_range: Tensor) -> Tensor:
@@ -75,7 +82,10 @@ def _shares(information: Tensor, penalty: Tensor) -> Tensor:
 
 
 def _absorbed(layout: Layout, where: slice, information: BlockMatrix) -> Tensor:
-    """A root of the term's information that the baseline takes: its level from a shift, all of it from a scale."""
+    """R such that `R R'` is the part of a term's information that goes into estimating the baseline.
+
+    A shift term competes with the baseline's intercept only, and a scaling term with all of the baseline.
+    """
     own, split = layout.baseline, len(information.head)
     directions = torch.kron(layout.shares[:, None], torch.eye(layout.basis.size, dtype=torch.float64))
     directions = directions * ~layout.held[own, None]

@@ -1,4 +1,7 @@
-"""Laplace's approximation to the marginal likelihood, as a function of the penalties' log weights."""
+"""Laplace's approximation to the marginal likelihood, as a function of the penalties' log weights.
+
+The criterion is that of Wood, Pya and Säfken (2016, Journal of the American Statistical Association 111).
+"""
 
 import dataclasses
 import math
@@ -13,7 +16,8 @@ from ..hessian.block_matrix import BlockMatrix
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import lost_degrees, penalised_factor
 
-_NUDGE = 1e-4
+#: The step of the finite differences, in standard errors of the coefficients.
+_DIFFERENCE_STEP = 1e-4
 
 
 @dataclass
@@ -21,15 +25,16 @@ class Marginal:
     """Twice the negative log marginal likelihood, up to a constant, for a quadratic expansion of the likelihood."""
 
     information: BlockMatrix
-    #: The optimum, and the gradient of the penalties that it is the optimum for.
+    #: The optimum under the current weights, and the gradient of the penalties there.
     mode: Tensor
-    pull: Tensor
+    penalty_gradient: Tensor
     #: The penalties, of which those in `ranges` have their weights replaced.
     penalty: Penalty
     ranges: dict[int, Tensor | None]
     #: The coefficients that are integrated out, and those of them that follow a change of the weights.
     kept: Tensor
     moving: Tensor
+    #: The gradient of the penalised Hessian's log-determinant in the coefficients.
     determinant_gradient: Tensor
 
     def penalty_at(self, log_weights: np.ndarray) -> Penalty:
@@ -44,17 +49,18 @@ class Marginal:
             solver = penalised_factor(self.information, trial, self.moving)
         if factor is None or solver is None:
             return 1e100, np.zeros_like(log_weights)
-        extra_pull = trial.gradient(self.mode) - self.pull
-        shift = -solver.solve(extra_pull * self.moving)
+        gradient_change = trial.gradient(self.mode) - self.penalty_gradient
+        shift = -solver.solve(gradient_change * self.moving)
         mode = self.mode + shift
-        value = float(extra_pull @ mode + self.determinant_gradient @ shift) + factor.log_determinant()
-        # The fit term and the drift share one gradient.
-        lever = mode - solver.solve(self.determinant_gradient * self.moving)
+        value = float(gradient_change @ mode + self.determinant_gradient @ shift) + factor.log_determinant()
+        # A weight acts through the penalty at the mode, and through the log-determinant as the mode moves.
+        # Both derivatives are products with one vector.
+        adjusted_mode = mode - solver.solve(self.determinant_gradient * self.moving)
         lost, slopes = lost_degrees(factor, trial, self.kept), []
         for j, penalised in self.ranges.items():
             quadratic, weights = trial.quadratics[j], trial.weights[j]
             own = mode[quadratic.where]
-            sizes = (own if quadratic.matrices is None else quadratic.matrices @ own) @ lever[quadratic.where]
+            sizes = (own if quadratic.matrices is None else quadratic.matrices @ own) @ adjusted_mode[quadratic.where]
             log_determinant, ranks = _prior_terms(penalised, weights, len(own))
             value -= log_determinant
             slopes.append(weights * sizes + lost[j] - ranks)
@@ -74,29 +80,29 @@ def log_determinant_gradient(
     kept: Tensor,
     moving: Tensor,
 ) -> Tensor:
-    """The gradient of the log-determinant in the coefficients, along the ways that the `chosen` penalties move them.
+    """The gradient of the log-determinant in the directions in which the `chosen` penalties move the mode.
 
     Finite differences spare the third derivatives of the likelihood.
     """
     factor, solver = (penalised_factor(information, penalty, subset) for subset in (kept, moving))
     if factor is None or solver is None:
         return torch.zeros_like(linear)
-    pulls, directions, slopes = [], [], []
+    gradients, directions, slopes = [], [], []
     for j in chosen:
         for weights in torch.diag(penalty.weights[j]):
-            pull = Penalty([penalty.quadratics[j]], [weights], None, 1.0).gradient(linear) * moving
-            direction = solver.solve(pull)
-            if (length := float(pull @ direction) ** 0.5) < 1e-3:
+            penalty_gradient = Penalty([penalty.quadratics[j]], [weights], None, 1.0).gradient(linear) * moving
+            direction = solver.solve(penalty_gradient)
+            if (length := float(penalty_gradient @ direction) ** 0.5) < 1e-3:
                 continue
-            nudged = likelihood.expand(linear + _NUDGE * direction / length)
-            if math.isfinite(nudged.value) and (there := penalised_factor(nudged.information, penalty, kept)):
-                pulls.append(pull / length)
+            perturbed = likelihood.expand(linear + _DIFFERENCE_STEP * direction / length)
+            if math.isfinite(perturbed.value) and (there := penalised_factor(perturbed.information, penalty, kept)):
+                gradients.append(penalty_gradient / length)
                 directions.append(direction / length)
-                slopes.append((there.log_determinant() - factor.log_determinant()) / _NUDGE)
+                slopes.append((there.log_determinant() - factor.log_determinant()) / _DIFFERENCE_STEP)
     if not slopes:
         return torch.zeros_like(linear)
-    overlaps = torch.stack(pulls) @ torch.stack(directions).T
-    return linear.new_tensor(slopes) @ torch.linalg.pinv(overlaps, rtol=1e-4) @ torch.stack(pulls)
+    overlaps = torch.stack(gradients) @ torch.stack(directions).T
+    return linear.new_tensor(slopes) @ torch.linalg.pinv(overlaps, rtol=1e-4) @ torch.stack(gradients)
 
 
 def on_range(quadratic: Quadratic) -> Tensor | None:

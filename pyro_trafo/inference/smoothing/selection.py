@@ -1,8 +1,10 @@
 """The weights of the quadratic penalties: fixed, set by degrees of freedom, or by the marginal likelihood.
 
 Each round maximises the marginal likelihood for the quadratic expansion of the likelihood, and Newton's
-method then brings the expansion up to date. That the information itself moves with the mode enters as a
-linear term, the drift.
+method then brings the expansion up to date. This alternation is Gu's performance iteration (1992, Journal of
+Computational and Graphical Statistics 1). It ignores that the Hessian changes as the mode moves, so a linear term
+is added for that: the gradient of the Hessian's log-determinant. With it, the fixed point is the optimum of
+Laplace's approximation.
 """
 
 import math
@@ -20,9 +22,13 @@ from .degrees_of_freedom import log_weight_range, lost_degrees, penalised_factor
 from .marginal import Marginal, log_determinant_gradient, on_range, with_weights
 
 #: The most that a log weight moves in one round: the expansion holds near the current weights only.
-_STRIDE = 6.0
+_MAX_RADIUS = 6.0
 _MAX_ROUNDS = 60
-#: The drift jumps where a bound switches, so measuring it ever again could go round in a circle.
+#: After so many rounds, a change of the degrees of freedom below this ends the search.
+_PATIENT_ROUNDS, _NEGLIGIBLE_CHANGE = 10, 2e-3
+#: The log-determinant's gradient is computed again once the degrees of freedom have changed by this much.
+_STALE_GRADIENT_CHANGE = 0.02
+#: That gradient jumps where a bound becomes active, so updates without a limit could cycle.
 _MAX_GRADIENT_UPDATES = 4
 
 
@@ -46,42 +52,42 @@ class Smoother:
         self.log_ranges = [log_weight_range(quadratic, information) for quadratic in penalty.quadratics]
         self.ranges = {j: on_range(penalty.quadratics[j]) for j in self.automatic}
         self.determinant_gradient = torch.zeros(len(identified), dtype=torch.float64)
-        #: The change of degrees of freedom since the drift was measured.
+        #: The change of degrees of freedom since `determinant_gradient` was computed.
         self.change_since_gradient = math.inf
         self.rounds, self.gradient_updates, self.change = 0, 0, math.inf
-        self.strides = np.full(sum(penalty.quadratics[j].count for j in self.automatic), _STRIDE)
-        self.last_move = np.zeros_like(self.strides)
+        self.radii = np.full(sum(penalty.quadratics[j].count for j in self.automatic), _MAX_RADIUS)
+        self.last_move = np.zeros_like(self.radii)
 
     @property
-    def is_spent(self) -> bool:
-        """Whether the weights stay as they are: a search that only creeps would keep the mode from settling."""
-        return self.rounds >= _MAX_ROUNDS or (self.rounds >= 10 and self.change < 2e-3 and not self._needs_gradient)
+    def is_finished(self) -> bool:
+        """Whether the weights stay as they are: endless tiny updates would keep the mode from converging."""
+        is_slow = self.rounds >= _PATIENT_ROUNDS and self.change < _NEGLIGIBLE_CHANGE
+        return self.rounds >= _MAX_ROUNDS or (is_slow and not self._needs_gradient)
 
     @property
     def _needs_gradient(self) -> bool:
-        return (
-            bool(self.automatic) and self.change_since_gradient > 0.02 and self.gradient_updates < _MAX_GRADIENT_UPDATES
-        )
+        is_stale = self.change_since_gradient > _STALE_GRADIENT_CHANGE
+        return bool(self.automatic) and is_stale and self.gradient_updates < _MAX_GRADIENT_UPDATES
 
     def initial(self, penalty: Penalty, information: BlockMatrix) -> Penalty:
         weights = {j: self.log_ranges[j][1].exp() for j in self.automatic}
         return self._with_df(with_weights(penalty, weights), information)
 
     def updated(
-        self, penalty: Penalty, information: BlockMatrix, mode: Tensor, pinned: Tensor
+        self, penalty: Penalty, information: BlockMatrix, mode: Tensor, on_bound: Tensor
     ) -> tuple[Penalty, float]:
         """New weights, given the `mode` under the old ones, and the largest change of degrees of freedom."""
         self.rounds += 1
         new, kept = self._with_df(penalty, information), self.identified
         if (before := _losses(information, penalty, kept)) is None:
-            kept = kept & ~pinned
+            kept = kept & ~on_bound
             before = _losses(information, penalty, kept)
         if before is None:
             return new, math.inf if self.automatic else 0.0
         if self.automatic:
-            # Bounds matter to the search only where a penalty presses on them.
-            presses = any(pinned[penalty.quadratics[j].where].any() for j in self.automatic)
-            moving = kept & ~pinned if presses else kept
+            # Bounds matter to the search only where they hold penalised coefficients.
+            bounds_matter = any(on_bound[penalty.quadratics[j].where].any() for j in self.automatic)
+            moving = kept & ~on_bound if bounds_matter else kept
             new = self._best(
                 Marginal(
                     information, mode, penalty.gradient(mode), new, self.ranges, kept, moving, self.determinant_gradient
@@ -93,16 +99,16 @@ class Smoother:
         self.change_since_gradient += self.change
         return new, self.change
 
-    def renews_gradient(self, penalty: Penalty, information: BlockMatrix, linear: Tensor, pinned: Tensor) -> bool:
-        """Measure the drift if the weights have moved since the last time, and say whether they have."""
+    def renews_gradient(self, penalty: Penalty, information: BlockMatrix, linear: Tensor, on_bound: Tensor) -> bool:
+        """Compute the log-determinant's gradient again if it is out of date, and say whether it was."""
         if not self._needs_gradient:
             return False
-        kept, moving = self.identified, self.identified & ~pinned
+        kept, moving = self.identified, self.identified & ~on_bound
         self.determinant_gradient = log_determinant_gradient(
             self.likelihood, information, linear, penalty, self.automatic, kept, moving
         )
         self.gradient_updates += 1
-        self.change_since_gradient, self.last_move = 0.0, np.zeros_like(self.strides)
+        self.change_since_gradient, self.last_move = 0.0, np.zeros_like(self.radii)
         return True
 
     def _with_df(self, penalty: Penalty, information: BlockMatrix) -> Penalty:
@@ -116,20 +122,18 @@ class Smoother:
     def _best(self, marginal: Marginal) -> Penalty:
         current = torch.cat([marginal.penalty.weights[j] for j in self.automatic]).log().numpy()
         lowest, _, highest = torch.cat([self.log_ranges[j] for j in self.automatic], 1).numpy()
-        bounds = np.column_stack([current - self.strides, current + self.strides]).clip(
-            lowest[:, None], highest[:, None]
-        )
+        bounds = np.column_stack([current - self.radii, current + self.radii]).clip(lowest[:, None], highest[:, None])
         options = {"maxiter": 60, "gtol": 1e-4, "ftol": 1e-12}
         best = minimize(marginal, current, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-        self._adapt_strides(best - current)
+        self._adapt_radii(best - current)
         return marginal.penalty_at(best)
 
-    def _adapt_strides(self, move: np.ndarray) -> None:
-        """Bounds that switch on and off can make a weight go back and forth; shorter strides then settle it."""
+    def _adapt_radii(self, move: np.ndarray) -> None:
+        """A trust region for each log weight: it shrinks when bounds that switch on and off make the weight cycle."""
         turns_back = move * self.last_move < -0.5 * self.last_move**2
-        presses_on = (move * self.last_move > 0) & (np.abs(move) > 0.99 * self.strides)
-        shorter, longer = np.maximum(np.abs(move) / 3, 1e-4), np.minimum(1.5 * self.strides, _STRIDE)
-        self.strides = np.select([turns_back & (np.abs(move) > 1e-3), presses_on], [shorter, longer], self.strides)
+        goes_on = (move * self.last_move > 0) & (np.abs(move) > 0.99 * self.radii)
+        shorter, longer = np.maximum(np.abs(move) / 3, 1e-4), np.minimum(1.5 * self.radii, _MAX_RADIUS)
+        self.radii = np.select([turns_back & (np.abs(move) > 1e-3), goes_on], [shorter, longer], self.radii)
         self.last_move = move
 
 

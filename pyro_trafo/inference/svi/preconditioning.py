@@ -7,8 +7,8 @@ from ...design.layout import Layout
 from ...design.penalties import Penalty
 from ...distributions.constraints import Box
 from ..hessian.block_matrix import BlockMatrix
+from ..hessian.chain_rule import pulled_back
 from ..hessian.derivatives import Likelihood
-from ..newton.solver import pulled_back
 
 
 class Preconditioned:

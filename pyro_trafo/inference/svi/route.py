@@ -14,8 +14,8 @@ from ...design.penalties import Penalty
 from ...errors import TrainingError
 from .. import linear_parts
 from ..hessian.derivatives import Likelihood
-from ..newton.solver import Newton, movements
-from ..newton.subproblem import newton_step
+from ..newton.movement import movements
+from ..newton.solver import Newton
 from ..problem import Problem, Result, furthest
 from .objective import Objective
 from .preconditioning import Preconditioned
@@ -106,7 +106,7 @@ class SviRoute:
                 reached = Newton(likelihood, penalty, self.estimate.vector)
                 idle = 0 if reached.objective < best.objective - _CLOSE else idle + 1
                 best = reached if reached.objective < best.objective else best
-                step = newton_step(best.total(), best.vector, best.lower, self.held, penalty)
+                step = best.step(self.held)
                 is_done = idle == 2 or step.descent < 2 * _CLOSE
                 if self.result.interruption or training.stopped or self.shard.total(is_done):
                     break

@@ -1,0 +1,52 @@
+"""How far a step of the coefficients moves the transformation h. Unlike the step's length, this has no units."""
+
+import torch
+from torch import Tensor
+
+from ...distributions.likelihood import EXACT
+from ..hessian.derivatives import Likelihood
+
+#: A step cannot move h by much if no coefficient changes by more than the first, and no term by more than the second.
+_TINY_STEP, _TINY_TERM_MOVEMENT = 1e-4, 1e-2
+#: A coefficient diverges if a step of it moves h by this much, and by this share of what the fastest one does.
+#: The others only follow, towards a finite limit.
+_DIVERGING_MOVEMENT, _DIVERGING_SHARE = 1e-3, 0.02
+#: The same for the baselines, whose movement sums over many coefficients.
+_DIVERGING_BASELINE_MOVEMENT = 1e-2
+
+
+def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict[str, float]:
+    """For each term, the most that a step of one of its coefficients changes its value in any row."""
+    layout = likelihood.layout
+    change = layout.linear(vector + direction) - layout.linear(vector)
+    moved, by_coefficient = dict.fromkeys(layout.terms, 0.0), change.abs() * likelihood.reach
+    for label, where in layout.terms.items():
+        if label != "baseline" and where.start < where.stop:
+            moved[label] = float(by_coefficient[where].max())
+    for piece in likelihood.pieces:
+        baselines = layout.baselines(change)
+        baselines = baselines if piece.design.mixture is None else piece.design.mixture @ baselines
+        rise = 0.0 if piece.width is None or piece.kind == EXACT else (piece.width * baselines).sum(1).abs().max()
+        moved["baseline"] = max(moved["baseline"], float((piece.position * baselines).sum(1).abs().max()), float(rise))
+    return moved
+
+
+def largest_movement(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> float:
+    """The largest of the `movements`; zero for a step so small that a pass over the rows is not worth it."""
+    # No entry of a standardised column exceeds the square root of the number of rows.
+    term_bounds = direction[likelihood.layout.baseline.stop :].abs() * likelihood.count**0.5
+    if direction.abs().max() <= _TINY_STEP and not (term_bounds > _TINY_TERM_MOVEMENT).any():
+        return 0.0
+    return max(movements(likelihood, vector, direction).values())
+
+
+def diverging_coefficients(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> Tensor | None:
+    """A mask of the coefficients that go to infinity along `direction`, if there are any."""
+    layout = likelihood.layout
+    speed = direction.abs() * likelihood.reach
+    speed[layout.baseline] = 0
+    diverging = speed > max(_DIVERGING_MOVEMENT, _DIVERGING_SHARE * float(speed.max()))
+    # A single baseline may end at infinity, as a survival curve may reach zero: that is a proper estimate.
+    if len(layout.shares) > 1 and not diverging.any():
+        diverging[layout.baseline] = movements(likelihood, vector, direction)["baseline"] > _DIVERGING_BASELINE_MOVEMENT
+    return diverging if torch.any(diverging) else None
