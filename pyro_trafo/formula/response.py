@@ -24,6 +24,7 @@ _ROLES = {
     ("Surv", 2): ("time", "event"),
     ("Surv", 3): ("entry", "time", "event"),
     ("Interval", 2): ("lower", "upper"),
+    ("Interval", 3): ("lower", "upper", "entry"),
 }
 
 Columns = dict[str, pd.Series]
@@ -31,7 +32,7 @@ Columns = dict[str, pd.Series]
 
 @dataclass
 class Response:
-    """`parts` has "time" (any single value), "event" and "entry", or "lower" and "upper"."""
+    """`parts` has "time" (any single value) and "event", or "lower" and "upper"; and "entry" for late entry."""
 
     label: str
     parts: dict[str, Expression]
@@ -55,9 +56,11 @@ class Response:
         side = binder.option(keywords.pop("type"), label) if form == "Surv" and "type" in keywords else "right"
         check_choice("type of Surv (for intervals, write Interval(lower, upper))", side, ("right", "left", "counting"))
         roles = _ROLES.get((form, len(node.args) + len(keywords)))
-        if roles is None:
+        # Surv takes the entry first, so a third value of Interval without its name could be either end.
+        if roles is None or (form == "Interval" and len(node.args) > 2):
             raise FormulaError(
-                f"Write {label} as Surv(time, event), Surv(entry, exit, event) or Interval(lower, upper)."
+                f"Write {label} as Surv(time, event), Surv(entry, exit, event), Interval(lower, upper) or "
+                "Interval(lower, upper, entry=...)."
             )
         for keyword in keywords:
             if keyword not in roles:
@@ -89,9 +92,10 @@ class Response:
         return columns
 
     def missing(self, columns: Columns) -> dict[str, np.ndarray]:
+        missing = {self.parts[r].label: is_missing(v) for r, v in columns.items() if r not in ("lower", "upper")}
         if "lower" in columns:
-            return {self.label: is_missing(columns["lower"]) & is_missing(columns["upper"])}
-        return {self.parts[role].label: is_missing(values) for role, values in columns.items()}
+            missing[self.label] = is_missing(columns["lower"]) & is_missing(columns["upper"])
+        return missing
 
     def learn(self, columns: Columns, lagged: list[pd.Series], imposed: str | None) -> None:
         """Settle the type, the levels and the coding of events, unless a fold has inherited them."""
@@ -177,6 +181,9 @@ class Response:
         entry = numbers.get("entry")
         if entry is not None:
             refuse(entry >= upper, "entry >= exit", np.c_[entry, upper])
+            refuse(np.isinf(upper) & np.isfinite(lower) & (lower < entry), "entry > exit", np.c_[entry, lower])
+            # A row that entered is known to exceed its entry, whatever its interval says.
+            lower = np.maximum(lower, entry)
         if "event" in columns:
             censored = self._is_censored(columns["event"], table)
             if self.censors_left:
