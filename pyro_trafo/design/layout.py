@@ -1,6 +1,6 @@
 """The layout of a model's coefficient vector, and the distribution that a vector gives to each row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -154,12 +154,12 @@ class Layout:
             self.latent,
             validate_args=False,
         )
-        distribution._floor = self.floor
+        distribution.uncensored = replace(distribution.uncensored, floor=self.floor)
         return distribution
 
 
 def as_observed(distribution: TransformationDistribution, outcome: Outcome) -> TransformationDistribution:
-    """The law whose `log_prob(outcome.lower)` is the likelihood of the rows, before weights."""
+    """The distribution whose `log_prob(outcome.lower)` is the likelihood of the rows, before weights."""
     if outcome.entry is not None:
         distribution = distribution.truncated(lower=outcome.entry)
     return distribution if torch.equal(outcome.lower, outcome.upper) else distribution.censored(upper=outcome.upper)

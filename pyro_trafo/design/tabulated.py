@@ -1,6 +1,7 @@
 """Responses with their basis evaluated once, so that each step of training is only linear algebra."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..distributions import Basis, CountBasis, TransformationDistribution, likelihood, numerics
+from ..distributions.censoring import Censoring
 from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
+from ..distributions.uncensored import Uncensored
 from .coordinates import Coordinates
 from .layout import Layout, Predictors
 from .rows import Design, Outcome, PerRow, tensor
@@ -64,7 +67,7 @@ def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Even
 
 def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_position: Tensor) -> Tensor:
     kind, position, top = events
-    smooth = basis._curve if isinstance(basis, CountBasis) else basis
+    smooth = basis.smooth_curve if isinstance(basis, CountBasis) else basis
     slope = smooth.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
     if INTERVAL not in kinds:
         return slope
@@ -100,29 +103,30 @@ def total_log_likelihood(layout: Layout, vector: Tensor, observations: Observati
 
 
 class TabulatedDistribution(TransformationDistribution):
-    """The observed law of a sample, whose `log_prob` at the sample's own responses reads the table."""
+    """The distribution of the observations as recorded. At their own responses, `log_prob` reads the table."""
 
     def __init__(self, layout: Layout, predictors: Predictors, observations: Observations) -> None:
         self._parts = layout, predictors, observations
         self._batch_shape, self._event_shape = observations.table.kind.shape, torch.Size()
         self.basis, self.latent, self._validate_args = layout.basis, layout.latent, False
-        self._lower, self._interval_upper = observations.outcome.entry, observations.outcome.upper
-        self._floor = layout.floor
+        self.censoring = self._recorded_censoring = Censoring(upper=observations.outcome.upper)
+
+    @functools.cached_property
+    def _recorded(self) -> Uncensored:
+        # The parameters are only worked out if something other than the table is asked for.
+        layout, predictors, observations = self._parts
+        return replace(layout.distribution(predictors).uncensored, lower=observations.outcome.entry)
 
     def __getattr__(self, name: str) -> Any:
-        # The parameters are only worked out if something other than the table is asked for.
-        if name not in ("_theta", "_shift", "_scale"):
+        # `truncated` sets this attribute on its copy, and so marks the table as out of date.
+        if name != "uncensored":
             raise AttributeError(name)
-        layout, predictors, _ = self._parts
-        distribution = layout.distribution(predictors)
-        self._theta, self._shift, self._scale = distribution._theta, distribution._shift, distribution._scale
-        return getattr(distribution, name)
+        return self._recorded
 
     def log_prob(self, value: Any) -> Tensor:
         layout, predictors, observations = self._parts
-        outcome = observations.outcome
-        is_unchanged = self._lower is outcome.entry and self._upper is self._left is self._right is None
-        if value is outcome.lower and is_unchanged:
+        is_unchanged = self.censoring is self._recorded_censoring and "uncensored" not in vars(self)
+        if value is observations.outcome.lower and is_unchanged:
             rows = log_likelihoods(layout, predictors, observations.table)
             return rows if rows.shape == self._batch_shape else rows.expand(self._batch_shape)
         return super().log_prob(value)

@@ -1,19 +1,17 @@
 """Mean and variance: closed forms where they exist, and otherwise quadrature between quantiles."""
 
-import copy
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from . import quantiles
 from .bases.discrete import CountBasis, OrdinalBasis
 from .bases.linear import LinearBasis
 from .numerics import along_first, log1mexp, possibly
 from .quadrature import in_blocks, integrate
-
-if TYPE_CHECKING:
-    from .transformation import TransformationDistribution
+from .uncensored import Uncensored
 
 #: Counts this close to the median are summed one by one; the rest are integrated.
 _COUNT_WINDOW = 256
@@ -21,83 +19,75 @@ _COUNT_WINDOW = 256
 _TINY = 1e-300
 
 
-def mean_and_variance(law: "TransformationDistribution") -> tuple[Tensor, Tensor]:
-    basis, known = law.basis, law.latent.moments
-    if type(basis) is LinearBasis and known and not law._is_truncated and law._floor is None:
-        slope = law._scale * law._theta[..., 1]
-        return (known[0] - law._to_latent(law._theta[..., 0])) / slope, known[1] / slope**2
+def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
+    basis, known = distribution.basis, distribution.latent.moments
+    if type(basis) is LinearBasis and known and not distribution.is_truncated and distribution.floor is None:
+        slope = distribution.scale * distribution.theta[..., 1]
+        mean, variance = (known[0] - distribution.to_latent(distribution.theta[..., 0])) / slope, known[1] / slope**2
+        return distribution.with_missing_rows(mean), distribution.with_missing_rows(variance)
     # The far tails need the range of float64.
-    dtype, law = law._theta.dtype, _in_float64(law)
-    centre = law.icdf(0.5).detach()
+    dtype, distribution = distribution.theta.dtype, distribution.in_float64()
+    centre = quantiles.icdf(distribution, distribution.theta.new_tensor(0.5)).detach().expand(distribution.shape)
     if isinstance(basis, OrdinalBasis):
-        first, second = _summed(law, along_first(list(range(basis.n_levels)), centre), centre)
+        first, second = _summed(distribution, along_first(list(range(basis.n_levels)), centre), centre)
     elif isinstance(basis, CountBasis):
-        first, second = _of_counts(law, basis, centre)
+        first, second = _of_counts(distribution, basis, centre)
     else:
-        _, first, second = _integrated(law, centre)
-        lowest = max(law._floor or 0.0, _TINY) if basis.has_positive_domain else law._floor
+        _, first, second = _integrated(distribution, centre)
+        lowest = max(distribution.floor or 0.0, _TINY) if basis.has_positive_domain else distribution.floor
         if lowest is not None:
-            atom = law.cdf(lowest)
+            atom = distribution.log_cdf(centre.new_tensor(lowest)).exp()
             first, second = first + atom * (lowest - centre), second + atom * (lowest - centre) ** 2
     heavy = centre.isinf()
     variance = (second - first.masked_fill(second.isinf(), 0.0) ** 2).masked_fill(heavy, math.inf)
-    return torch.where(heavy, centre, centre + first).to(dtype), variance.to(dtype)
+    mean = torch.where(heavy, centre, centre + first)
+    return distribution.with_missing_rows(mean).to(dtype), distribution.with_missing_rows(variance).to(dtype)
 
 
-def _in_float64(law: "TransformationDistribution") -> "TransformationDistribution":
-    law = copy.copy(law)
-    law._validate_args = False
-    for name, value in list(vars(law).items()):
-        if isinstance(value, Tensor) and value.is_floating_point():
-            setattr(law, name, value.double())
-    return law
-
-
-def _summed(law: "TransformationDistribution", values: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-    mass = law.log_prob_interval(values, values).exp()
+def _summed(distribution: Uncensored, values: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    mass = distribution.log_density(values).exp()
     return (mass * (values - centre)).sum(0), (mass * (values - centre) ** 2).sum(0)
 
 
-def _of_counts(law: "TransformationDistribution", basis: CountBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
+def _of_counts(distribution: Uncensored, basis: CountBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
     start = (centre - _COUNT_WINDOW).clamp(min=0).nan_to_num(0.0, 0.0)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for block in range(0, 2 * _COUNT_WINDOW + 1, 57):
-        part = _summed(law, start + along_first(list(range(block, block + 57)), centre), centre)
+        part = _summed(distribution, start + along_first(list(range(block, block + 57)), centre), centre)
         first, second = first + part[0], second + part[1]
     # Beyond the window, a count is a continuous draw rounded up: half a unit higher, on average.
-    lower, upper = (bound.floor() for bound in law._bounds())
-    log_kept = law._log_mass(lower, upper)
-    smooth = copy.copy(law)
-    smooth.basis, smooth._lower, smooth._upper = basis._curve, None, None
-    zero = torch.where((start > 0) & (lower < 0), (smooth.log_cdf(0.0) - log_kept).exp(), 0.0)
+    lower, upper = (bound.floor() for bound in distribution.truncation())
+    log_kept = distribution.log_untruncated(lower, upper)
+    smooth = replace(distribution, basis=basis.smooth_curve, lower=None, upper=None)
+    zero = torch.where((start > 0) & (lower < 0), (smooth.log_cdf(centre.new_zeros(())) - log_kept).exp(), 0.0)
     first, second = first - zero * centre, second + zero * centre**2
     sides = (lower.clamp(min=0), upper.minimum(start - 1)), (lower.maximum(start + 2 * _COUNT_WINDOW), upper)
     for low, high in sides:
         with torch.no_grad():
-            empty = ~(smooth._log_mass(low, high.maximum(low)) - log_kept > -600)
+            empty = ~(smooth.log_untruncated(low, high.maximum(low)) - log_kept > -600)
         if not possibly(~empty):
             continue
         low, high = low.masked_fill(empty, 0.0), high.masked_fill(empty, 1.0)
-        share = (smooth._log_mass(low, high) - log_kept).masked_fill(empty, -math.inf).exp()
-        part = smooth.truncated(lower=low, upper=high)
+        share = (smooth.log_untruncated(low, high) - log_kept).masked_fill(empty, -math.inf).exp()
+        part = replace(smooth, lower=low, upper=high)
         mass, one, two = _integrated(part, centre - 0.5, log_offset=1.0).masked_fill(empty, 0.0)
         two = two + mass / 12
         # The Euler-Maclaurin terms for the ends of a sum.
         for end, sign in (low, 1 / 12), (high, -1 / 12):
             end = end.masked_fill(empty, math.inf)
-            term = sign * part.log_prob_interval(end, end).exp()
+            term = sign * part.log_density(end).exp()
             one, two = one + term, two + 2 * term * (end + 0.5 - centre).nan_to_num(0.0, 0.0)
         first, second = first + share * one, second + share * two
     return first, second
 
 
-def _integrated(law: "TransformationDistribution", centre: Tensor, log_offset: float | None = None) -> Tensor:
+def _integrated(distribution: Uncensored, centre: Tensor, log_offset: float | None = None) -> Tensor:
     """The integrals of `(y - centre) ** k` times the density, for k = 0, 1, 2 along the first dimension."""
-    if law.basis.has_positive_domain:
+    if distribution.basis.has_positive_domain:
         log_offset = 0.0
 
     def powers(y: Tensor, log_weight: Tensor | float) -> Tensor:
-        mass = (law.log_prob_interval(y, y) + log_weight).exp()
+        mass = (distribution.log_density(y) + log_weight).exp()
         first = mass * (y - centre)
         return torch.stack([mass, first, first * (y - centre)])
 
@@ -106,14 +96,14 @@ def _integrated(law: "TransformationDistribution", centre: Tensor, log_offset: f
             y, log_weight = y.exp() - log_offset, log_weight + y
         return powers(y, log_weight)
 
-    edges = _panel_edges(law, centre)
+    edges = _panel_edges(distribution, centre)
     too_low, too_high = edges[0] == -math.inf, edges[-1] == math.inf
     edges = edges.masked_fill(too_low | too_high, 1.0)
     total = integrate(terms, edges if log_offset is None else (edges + log_offset).clamp(min=_TINY).log())
-    for bound, sign in zip(law._bounds(), (-1, 1), strict=True):
+    for bound, sign in zip(distribution.truncation(), (-1, 1), strict=True):
         if bound.requires_grad:
             # Leibniz's rule: the panels stand still, so the ends' own movement is added.
-            is_open = bound.isinf() | (bound < law._range()[0])
+            is_open = bound.isinf() | (bound < distribution.extremes()[0])
             bound = bound.masked_fill(is_open, 1.0).expand_as(centre)
             step = bound - bound.detach()
             total = total + sign * step * powers(bound.detach(), 0.0).masked_fill(is_open, 0.0)
@@ -123,17 +113,20 @@ def _integrated(law: "TransformationDistribution", centre: Tensor, log_offset: f
 
 
 @torch.no_grad()
-def _panel_edges(law: "TransformationDistribution", like: Tensor) -> Tensor:
+def _panel_edges(distribution: Uncensored, like: Tensor) -> Tensor:
     """Quantiles, so that no panel holds much probability, and the basis's knots, so that all are smooth."""
-    deepest = -law.latent.tail_depth
+    deepest = -distribution.latent.tail_depth
     depths = [d for d in (1.1, 1.7, 2.5, 3.5, 5, 7, 10, 14, 19, 25, 32, 40, 50, 62, 76) if d < deepest - 4]
     depths += [*range(92, int(deepest) - 4, 26), deepest - 4, deepest - 2, deepest]
     small = along_first([-depth for depth in depths], like)
     half, large = torch.full_like(small[:1], math.log(0.5)), log1mexp(small)
     sides = torch.cat([small, half, large]), torch.cat([large, half, small])
-    quantiles = in_blocks(lambda *sides: law._quantile(*sides).expand(-1, *like.shape), like.numel(), *sides)
-    quantiles = quantiles.sort(0).values
-    if not law.basis.quadrature_breaks:
-        return quantiles
-    knots = along_first(list(law.basis.quadrature_breaks), like).clamp(quantiles[2], quantiles[-3])
-    return torch.cat([quantiles, knots]).sort(0).values
+
+    def quantiles_at(log_below: Tensor, log_above: Tensor) -> Tensor:
+        return quantiles.from_log_probabilities(distribution, log_below, log_above).expand(-1, *like.shape)
+
+    edges = in_blocks(quantiles_at, like.numel(), *sides).sort(0).values
+    if not distribution.basis.quadrature_breaks:
+        return edges
+    knots = along_first(list(distribution.basis.quadrature_breaks), like).clamp(edges[2], edges[-3])
+    return torch.cat([edges, knots]).sort(0).values

@@ -103,7 +103,7 @@ def test_truncated_normal(lower, upper):
 @pytest.mark.parametrize("shift", [-3.0, 0.0, 4.0])
 def test_a_floor_collects_what_lies_below_it(shift):
     law = standard("normal", shift=shift)
-    law._floor = 0.0
+    law.uncensored.floor = 0.0
     above, density = stats.norm.cdf(-shift), stats.norm.pdf(shift)
     mean = density - shift * above
     assert_moments(law, [mean, (shift**2 + 1) * above - shift * density - mean**2])

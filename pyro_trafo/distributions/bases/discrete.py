@@ -78,14 +78,14 @@ class CountBasis(OrderedBasis):
     domain = constraints.nonnegative_integer
 
     def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
-        self._curve = _CountCurve(order, support, log_first)
-        self.order, self.support, self.log_first = self._curve.order, self._curve.support, bool(log_first)
-        self.size = self._curve.size
+        self.smooth_curve = _CountCurve(order, support, log_first)
+        self.order, self.support, self.log_first = self.smooth_curve.order, self.smooth_curve.support, bool(log_first)
+        self.size = self.smooth_curve.size
         if self.support[0] < 0:
             raise OptionError(f"The support of counts cannot start below zero, as {support!r} does.")
 
     def evaluate(self, y: Tensor) -> Tensor:
-        return self._curve.evaluate(as_float(y).floor())
+        return self.smooth_curve.evaluate(as_float(y).floor())
 
     def derivative(self, y: Tensor) -> Tensor:
         return torch.zeros_like(self.evaluate(y))
@@ -93,7 +93,7 @@ class CountBasis(OrderedBasis):
     @torch.no_grad()
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
         """The lowest count whose threshold is at least `z`."""
-        count = self._curve.inverse(theta, z).clamp(min=0).ceil()
+        count = self.smooth_curve.inverse(theta, z).clamp(min=0).ceil()
         # Rounding in the root can land one count off.
         count = count - ((count > 0) & (self.curve_value(theta, (count - 1).clamp(min=0)) >= z)).to(count.dtype)
         return count + (self.curve_value(theta, count) < z).to(count.dtype)
@@ -102,13 +102,13 @@ class CountBasis(OrderedBasis):
         return y < 0, y == math.inf
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
-        return self._curve.curve_value(theta, y.floor())
+        return self.smooth_curve.curve_value(theta, y.floor())
 
     def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self._curve.curve_value_and_slope(theta, y.floor())
+        return self.smooth_curve.curve_value_and_slope(theta, y.floor())
 
     def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        return self._curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
+        return self.smooth_curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
 
     def __repr__(self) -> str:
-        return repr(self._curve).replace(_CountCurve.__name__, type(self).__name__)
+        return repr(self.smooth_curve).replace(_CountCurve.__name__, type(self).__name__)

@@ -1,0 +1,153 @@
+"""Probabilities of the response itself, with truncation but before any censoring."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from . import likelihood, numerics
+from .bases.base import Basis
+from .bases.discrete import OrdinalBasis
+from .latents import Latent
+from .numerics import LOG_HALF
+
+
+@dataclass(eq=False)
+class Uncensored:
+    """The distribution `P(Y <= y) = F(scale * a(y)' theta + shift)`, given `lower < Y <= upper`.
+
+    `TransformationDistribution` converts and checks its arguments, and leaves the arithmetic to this value.
+    Parameters are kept unexpanded, so that work on a shared `theta` is done once. Change one with `replace`.
+    """
+
+    basis: Basis
+    latent: Latent
+    theta: Tensor
+    shift: Tensor
+    scale: Tensor
+    #: Whether the parameters were checked. If not, a row with a NaN parameter gives NaN.
+    validate: bool
+    #: The truncation bounds.
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    #: Probability below this value is moved onto it. Formula models use it to keep survival times above zero.
+    floor: float | None = None
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape to which the parameters and truncation bounds broadcast."""
+        parts = (self.shift, self.scale, self.lower, self.upper)
+        return torch.broadcast_shapes(self.theta.shape[:-1], *(part.shape for part in parts if part is not None))
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def truncation(self) -> tuple[Tensor, Tensor]:
+        """The truncation bounds, which are infinite where none was given."""
+        infinity = self.theta.new_tensor(math.inf)
+        return (-infinity if self.lower is None else self.lower, infinity if self.upper is None else self.upper)
+
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest possible response."""
+        lower, upper = self.truncation()
+        if self.basis.has_discrete_domain:
+            top = self.basis.size if isinstance(self.basis, OrdinalBasis) else math.inf
+            return (lower.floor() + 1).clamp(min=0), upper.floor().clamp(max=top)
+        floor = 0.0 if self.basis.has_positive_domain else self.floor
+        return lower if floor is None else lower.clamp(min=floor), upper
+
+    def in_float64(self) -> "Uncensored":
+        """The same distribution in double precision, without checks."""
+        lower, upper = (None if bound is None else bound.double() for bound in (self.lower, self.upper))
+        theta, shift, scale = self.theta.double(), self.shift.double(), self.scale.double()
+        return replace(self, theta=theta, shift=shift, scale=scale, lower=lower, upper=upper, validate=False)
+
+    def to_latent(self, height: Tensor) -> Tensor:
+        """h, from the baseline's value `a(y)' theta`."""
+        return torch.addcmul(self.shift, self.scale, height)
+
+    def transform(self, value: Tensor) -> Tensor:
+        """h(y), which is infinite where the response cannot reach."""
+        below, above = self.basis.infinite_sides(value)
+        if self.floor is not None:
+            below = below | (value < self.floor)
+        inside = value.masked_fill(below | above, likelihood.harmless_point(self.basis))
+        z = self.to_latent(self.basis.curve_value(self.theta, inside))
+        infinite = 0 * z.detach() + torch.where(below, -math.inf, math.inf).to(z.dtype)
+        return self.with_missing_rows(torch.where(below | above, infinite, z))
+
+    def log_density(self, value: Tensor) -> Tensor:
+        """The log-density, or for a discrete response the log-mass."""
+        return self.log_event(value, value, value == value)
+
+    def log_cdf(self, value: Tensor) -> Tensor:
+        return self.log_event(value.new_tensor(-math.inf), value)
+
+    def log_survival(self, value: Tensor) -> Tensor:
+        return self.log_event(value, value.new_tensor(math.inf))
+
+    def hazard(self, value: Tensor) -> Tensor:
+        """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
+        if self.basis.has_discrete_domain:
+            log_mass = self.log_density(value)
+            return (log_mass - self.log_survival(value - 1).masked_fill(log_mass == -math.inf, 0.0)).exp()
+        lowest, highest = self.extremes()
+        outside = torch.logical_or(*self.basis.infinite_sides(value)) | (value < lowest) | (value > highest)
+        value = value.masked_fill(outside, 1.0)
+        height, slope = self.basis.curve_value_and_slope(self.theta, value)
+        log_hazard = self.latent.log_hazard(self.to_latent(height)) + numerics.log(self.scale * slope)
+        if self.upper is not None:
+            # Only what lies below the upper bound is still at risk.
+            kept = self.log_untruncated(value, highest)
+            all_above = self.log_untruncated(value, value.new_tensor(math.inf))
+            log_hazard = log_hazard - torch.where(all_above == -math.inf, 0.0, kept - all_above)
+        return self.with_missing_rows(numerics.exp(log_hazard.masked_fill(outside, -math.inf)))
+
+    def log_event(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:
+        """log P(lower < Y <= upper), or the log-density where `exact` is set."""
+        if not self.is_truncated:
+            return self.with_missing_rows(self.log_untruncated(lower, upper, exact))
+        low, high = self.truncation()
+        if exact is not None:
+            exact = exact & (upper <= high) & (upper > low if self.basis.has_discrete_domain else upper >= low)
+        lower, upper = torch.where(lower < low, low, lower), torch.where(upper > high, high, upper)
+        log_mass, log_kept = self.log_untruncated(lower, upper, exact), self.log_untruncated(low, high)
+        result = log_mass - log_kept.masked_fill(log_mass == -math.inf, 0.0)
+        # Near one, the ratio to the kept probability cancels, while its complement does not.
+        cancels = (result > LOG_HALF) & (result > torch.finfo(result.dtype).eps ** 0.25 * log_kept)
+        cancels = cancels if exact is None else cancels & ~exact
+        if numerics.possibly(cancels):
+            sides = self.log_untruncated(low, lower), self.log_untruncated(upper, high)
+            below, above = ((side - log_kept).masked_fill(~cancels, -math.inf).exp() for side in sides)
+            result = torch.where(cancels, torch.log1p(-(below + above).clamp(max=0.75)), result)
+        if numerics.possibly(log_kept == -math.inf):
+            at_low, at_high = self.collapsed()
+            covers = (at_low & (lower == low)) | (at_high & (upper == high))
+            is_filled = upper.floor() > lower.floor() if self.basis.has_discrete_domain else upper > lower
+            result = result.masked_fill(covers & is_filled, 0.0)
+        return self.with_missing_rows(result)
+
+    def log_untruncated(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:
+        """What `log_event` would be without truncation."""
+        if self.floor is not None:
+            lower, upper = (end.masked_fill(end < self.floor, -math.inf) for end in (lower, upper))
+        curve = likelihood.Curve(self.basis, self.theta, self.shift, self.scale, self.validate)
+        return likelihood.log_mass(self.latent, curve, lower, upper, exact)
+
+    def collapsed(self) -> tuple[Tensor, Tensor]:
+        """Where the lower, or the upper, truncation bound holds all probability.
+
+        That happens when the bound is so far in a tail that even the logarithm of what lies beyond it overflows.
+        """
+        lower, upper = self.truncation()
+        infinity = lower.new_tensor(math.inf)
+        return self.log_untruncated(lower, infinity) == -math.inf, self.log_untruncated(-infinity, upper) == -math.inf
+
+    def with_missing_rows(self, result: Tensor) -> Tensor:
+        """`result`, with NaN in the rows that have a NaN parameter."""
+        if self.validate:
+            return result
+        missing = self.theta.detach().sum(-1).isnan() | self.shift.isnan() | self.scale.isnan()
+        return result.masked_fill(missing, math.nan) if numerics.possibly(missing) else result
