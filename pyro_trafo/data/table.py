@@ -14,6 +14,7 @@ import torch
 from ..design.rows import DatasetRows
 from ..errors import DataError, UnknownColumnError
 from ..messages import closest, few
+from .containers import from_other_library, is_single_value, source_of
 
 #: A Series on a default index, an array with a row in its first dimension, or a dataset.
 Values = Any
@@ -83,7 +84,7 @@ def in_any_place(mask: np.ndarray) -> np.ndarray:
 
 
 def column_names(data: Any) -> list[str]:
-    return [str(name) for name in _keys(data)]
+    return [str(name) for name in source_of(data).keys]
 
 
 def unknown_column(name: str, names: Collection[str]) -> UnknownColumnError:
@@ -96,63 +97,61 @@ def unknown_column(name: str, names: Collection[str]) -> UnknownColumnError:
 def read_table(
     data: Any, required: Iterable[str], optional: Iterable[str] = (), readers: Mapping[str, str] | None = None
 ) -> Table:
-    """Copy the named columns out of a pandas or polars frame, or a mapping. Arrays are not copied.
+    """Copy the named columns out of a frame, a mapping, one row or a list of rows. Arrays are not copied.
 
     `readers` gives the term that takes a column, for messages.
     """
-    keys, names = _keys(data), column_names(data)
+    container, keys, index = source_of(data)
+    names = [str(key) for key in keys]
     key_of = dict(zip(names, keys, strict=True))
-    columns = {}
+    given = {}
     for name in dict.fromkeys([*required, *(name for name in optional if name in key_of)]):
         if name not in key_of:
             raise unknown_column(name, names)
         if len(key_of) < len(names) and names.count(name) > 1:
             raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename or drop all but one.")
-        columns[name] = plain(data[key_of[name]], name)
-    if not isinstance(data, Mapping):
-        return Table(columns, data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data)))
-    sized = columns or {name: plain(data[key_of[name]], name) for name in names[:1]}
-    if len({len(values) for values in sized.values()}) > 1:
-        labels = {name: f"{name!r} (read by {term})" for name, term in (readers or {}).items()}
-        shapes = ", ".join(f"{labels.get(n, repr(n))} has {getattr(v, 'shape', (len(v),))}" for n, v in sized.items())
-        raise DataError(f"The columns must be equally long, but their shapes differ: {shapes}.")
-    indexes = [data[key_of[name]].index for name in sized if isinstance(data[key_of[name]], pd.Series)]
+        given[name] = container[key_of[name]]
+    if index is not None:
+        return Table({name: plain(column, name) for name, column in given.items()}, index)
+    if given:
+        return _from_mapping(given, readers or {})
+    # No column is needed, so the first one that has a length tells the number of rows.
+    first = [name for name in names if not is_single_value(container[key_of[name]])][:1]
+    index = _from_mapping({name: container[key_of[name]] for name in first}, {}).index
+    return Table({}, index if names else index[:0])
+
+
+def _from_mapping(given: dict[str, Any], readers: Mapping[str, str]) -> Table:
+    """As in pandas, a single value holds for all rows. If all values are single, they make one row."""
+    columns = {name: plain(column, name) for name, column in given.items() if not is_single_value(column)}
+    if len({len(values) for values in columns.values()}) > 1:
+        labels = {name: f"{name!r} (read by {term})" for name, term in readers.items()}
+        shapes = (f"{labels.get(n, repr(n))} has {getattr(v, 'shape', (len(v),))}" for n, v in columns.items())
+        raise DataError(f"The columns must be equally long, but their shapes differ: {', '.join(shapes)}.")
+    indexes = [column.index for column in given.values() if isinstance(column, pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The Series in the data have different indexes. Align them, or pass their .to_numpy().")
-    return Table(columns, indexes[0] if indexes else pd.RangeIndex(len(next(iter(sized.values()), ()))))
-
-
-def _keys(data: Any) -> list[Any]:
-    if isinstance(data, Mapping):
-        return list(data)
-    if isinstance(data, pd.DataFrame) or _is_polars(data, "DataFrame"):
-        return list(data.columns)
-    hint = " For one row of a frame, write frame.iloc[[i]]." if isinstance(data, pd.Series) else ""
-    hint = " Read a file with pandas first, and check the arguments' order." if isinstance(data, str) else hint
-    raise DataError(f"Data must be a pandas or polars DataFrame or a mapping, not {type(data).__name__}.{hint}")
-
-
-def _is_polars(value: Any, kind: str) -> bool:
-    return type(value).__module__.startswith("polars") and type(value).__name__ == kind
+    count = len(next(iter(columns.values()))) if columns else 1
+    for name in given.keys() - columns.keys():
+        value = given[name].item() if isinstance(given[name], np.ndarray | torch.Tensor) else given[name]
+        columns[name] = take(plain([value], name), np.zeros(count, dtype=int))
+    return Table({name: columns[name] for name in given}, indexes[0] if indexes else pd.RangeIndex(count))
 
 
 def plain(column: Any, name: str) -> Values:
     """One column as float64, integers, booleans, a categorical, objects, an array or a dataset."""
     if isinstance(column, DatasetRows):
         return column
-    if _is_polars(column, "Series"):
-        column = _from_polars(column)
-    elif isinstance(column, torch.Tensor):
+    column = from_other_library(column)
+    if isinstance(column, torch.Tensor):
         column = column.detach().cpu()
         column = (column.float() if column.dtype == torch.bfloat16 else column).numpy()
     elif isinstance(column, pd.DataFrame):
         column = column.to_numpy(dtype=float, na_value=np.nan)
     elif isinstance(column, np.ma.MaskedArray):
         column = np.ma.filled(column.astype(float if column.dtype.kind in "fiub" else object), np.nan)
-    elif type(column).__module__.startswith("pyarrow"):
-        column = column.to_pandas()
-    if np.isscalar(column) or column is None or getattr(column, "ndim", 1) == 0:
-        raise DataError(f"Column {name!r} is the single value {column!r}. For one row, write [{column!r}].")
+    if is_single_value(column):
+        raise DataError(f"{name!r} is the single value {column!r}, but it needs one value for each row.")
     if isinstance(column, np.ndarray) and column.ndim > 1:
         return _numeric_array(column, name)
     if isinstance(column, list | tuple):
@@ -164,16 +163,6 @@ def plain(column: Any, name: str) -> Values:
             raise DataError(f"Column {name!r} is a mapping. Build a frame first: pandas.DataFrame(data).")
         return DatasetRows(column, np.arange(len(column)))
     raise DataError(f"Column {name!r} is a {type(column).__name__}, not a sequence, dense array or dataset.")
-
-
-def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if type(column.dtype).__name__ == "Categorical":
-        return pd.Categorical(column.to_list())
-    if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
-        return column.to_numpy()
-    return column.to_list()
 
 
 def _plain_series(series: pd.Series, name: str) -> Values:

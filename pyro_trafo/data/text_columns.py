@@ -76,13 +76,15 @@ def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:
     spellings = collections.defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings["".join(unicodedata.normalize("NFKC", level).casefold().split())].append(level)
+            folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spellings[folded.removesuffix(".") or folded].append(level)
     if "" in spellings:
         warn(
             f"{label!r} has the blank level {few(spellings.pop(''))}. If it stands for no value, replace it with None."
         )
     if similar := [group for group in spellings.values() if len(group) > 1]:
         warn(
-            f"{label!r} has levels that differ only in case or spaces: {few(similar)}. They are fitted as "
-            "separate levels; if they are one, clean them with .str.strip().str.lower()."
+            f"{label!r} has levels that differ only in case or spaces, or by a trailing full stop: {few(similar)}. "
+            "They are fitted as separate levels; if they are one, clean them with "
+            ".str.strip().str.rstrip('.').str.lower()."
         )
