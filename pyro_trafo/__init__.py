@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .models.model import TransformationModel
     from .models.named import BoxCoxNN, ColrNN, CotramNN, CoxphNN, LehmannNN, LmNN, PolrNN, SurvregNN, dctm, ontram
     from .models.posterior import Posterior
-    from .models.saving import load
+    from .models.loading import load
     from .terms import Term
 
 __all__ = [
@@ -78,7 +78,7 @@ _HOMES = {
     "Posterior": ".models.posterior",
     "Term": ".terms",
     "TransformationModel": ".models.model",
-    "load": ".models.saving",
+    "load": ".models.loading",
 }
 
 

@@ -1,22 +1,46 @@
 """A weighted mixture of transformation distributions, with the methods that predictions need."""
 
 import math
+from typing import Any, ClassVar
 
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
+from torch.distributions import constraints
 
 from ..distributions import TransformationDistribution
 
 
-class Mixture:
+class Mixture(TorchDistribution):
     """`components` has batch shape `(K, n)`, and `weights` `(K,)` or `(K, n)`. Arguments broadcast against `(n,)`."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, components: TransformationDistribution, weights: Tensor) -> None:
         self.components, self.weights = components, weights.reshape(len(weights), -1)
         self.basis, self.latent = components.basis, components.latent
+        super().__init__(components.batch_shape[1:], validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self.basis.domain
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._mixed("log_prob", value)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        count = torch.Size(sample_shape).numel()
+        picked = torch.multinomial(self.weights.expand(-1, *self.batch_shape).nan_to_num(1.0).T, count, True).T
+        # One draw of every component at a time keeps the memory bounded.
+        draws = [self.components.sample().gather(0, own[None])[0] for own in picked]
+        return torch.stack(draws).reshape(*sample_shape, *self.batch_shape)
+
+    def _for_components(self, value: Tensor | float) -> Tensor:
+        value = torch.as_tensor(value, dtype=self.weights.dtype, device=self.weights.device)
+        return torch.atleast_1d(value).unsqueeze(-2)
 
     def _mixed(self, method: str, *values: Tensor) -> Tensor:
-        each = getattr(self.components, method)(*(value.unsqueeze(-2) for value in torch.atleast_1d(values)))
+        each = getattr(self.components, method)(*(self._for_components(value) for value in values))
         return (each + self.weights.log()).logsumexp(-2)
 
     def truncated(self, *, lower: Tensor) -> "Mixture":
@@ -52,7 +76,8 @@ class Mixture:
 
     def icdf(self, p: Tensor) -> Tensor:
         """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
-        each = self.components.icdf(torch.atleast_1d(p).unsqueeze(-2))
+        p = self._for_components(p).squeeze(-2)
+        each = self.components.icdf(p.unsqueeze(-2))
         lowest, highest = each.amin(-2), each.amax(-2)
         lower, upper = (
             (lowest - float(self.basis.has_discrete_domain)).clamp(-1e300, 1e300),
@@ -85,6 +110,11 @@ class Mixture:
     @property
     def mean(self) -> Tensor:
         return (self.components.mean.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
+
+    @property
+    def variance(self) -> Tensor:
+        spread = self.components.variance + (self.components.mean - self.mean) ** 2
+        return (spread.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
 
 
 AnyDistribution = TransformationDistribution | Mixture

@@ -1,1 +1,1 @@
-"""The objects that users hold. They delegate to the layers below; saving and loading are here too."""
+"""The objects that users hold: thin faces on a fit, and the training that makes one."""

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,12 @@ from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
 from ..formula.splitting import Fold, folds_of
 from ..isolation import outside_inference_mode
+from ..plots.history import draw_losses
+from ..results.fit import PointFit
+from ..results.fit_warnings import warn_about
 from ..seeds import Stream, child_seed
-from . import findings
 from .jobs import Job, run_jobs, split_options
-from .modules import untrained_estimate
-
-if TYPE_CHECKING:
-    from .model import TransformationModel
+from .training import Setup, untrained_estimate
 
 
 @dataclass
@@ -39,9 +38,9 @@ class CrossValidation:
 
     def plot(self, *, ax: Any = None, return_data: bool = False) -> Any:
         """Draw each fold's loss curves and mark the best epoch; or return the curves."""
-        from .plotting import plot_cross_validation
-
-        return plot_cross_validation(self.history, self.best_epoch, ax, return_data)
+        if return_data:
+            return self.history.copy()
+        return draw_losses(ax, self.history, by="fold", best_epoch=self.best_epoch)
 
     def __repr__(self) -> str:
         spread = f"{self.scores.mean():.4f} (standard deviation {self.scores.std():.4f})"
@@ -50,28 +49,28 @@ class CrossValidation:
 
 @outside_inference_mode
 def cross_validate(
-    model: "TransformationModel", folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
+    fit: PointFit, setup: Setup, folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
 ) -> CrossValidation:
     options, _ = split_options(fit_options, (), ("folds",))
     if options.epochs is not None:
         check_count("epochs", options.epochs)
-    outcome, table = model._training_observations().outcome, model._table
-    assert table is not None and model._options is not None
-    labels = (outcome.lower if model._spec.response.is_plain else outcome.upper.isfinite()).numpy()
-    pairs = folds_of(folds, table, model._kept, labels, model._seed)
-    model_options, specs, jobs = _for_folds(model._options, model._spec), [], []
+    outcome, table = fit.training_observations().outcome, fit.table
+    assert table is not None
+    labels = (outcome.lower if fit.spec.response.is_plain else outcome.upper.isfinite()).numpy()
+    pairs = folds_of(folds, table, setup.kept, labels, fit.seed)
+    model_options, specs, jobs = _for_folds(setup.options, fit.spec), [], []
     for number, pair in enumerate(pairs):
-        spec, observations, validation = _prepared(model_options, table, model._kept, pair, number)
-        estimate = untrained_estimate(spec, model._sources, model._seed)
+        spec, observations, validation = _prepared(model_options, table, setup.kept, pair, number)
+        estimate = untrained_estimate(spec, setup.networks, fit.seed)
         specs.append(spec)
-        jobs.append(Job(spec.layout, estimate, observations, validation, child_seed(model._seed, Stream.FOLDS, number)))
+        jobs.append(Job(spec.layout, estimate, observations, validation, child_seed(fit.seed, Stream.FOLDS, number)))
     if all(job.validation is None for job in jobs):
         raise DataError("Every validation row has a level that its training rows lack. s(g, bs='re') allows that.")
-    results = run_jobs(jobs, options, model._device, n_jobs, "fold")
+    results = run_jobs(jobs, options, setup.device, n_jobs, "fold")
     curves, method = [], None
     for number, (spec, result) in enumerate(zip(specs, results, strict=True)):
         if not isinstance(result, str):
-            findings.warn_about(spec, result, f"Fold {number}: ")
+            warn_about(spec, result, f"Fold {number}: ")
             curves.append(pd.DataFrame(result.estimate.history).assign(fold=number))
             method = result.estimate.method
     history = pd.concat(curves, ignore_index=True)
@@ -95,7 +94,7 @@ def _for_folds(model_options: ModelOptions, spec: ModelSpec) -> ModelOptions:
 def _prepared(
     model_options: ModelOptions, table: Table, kept: np.ndarray, fold: Fold, number: int
 ) -> tuple[ModelSpec, Observations, Observations | None]:
-    """The fold's specification and samples; there is no validation sample if no row of it can be scored."""
+    """The fold's specification, training rows and validation rows; None if no validation row can be scored."""
     try:
         if any(lag.expression.state for lag in model_options.formula.lags.lags):
             formula = model_options.formula.copy()

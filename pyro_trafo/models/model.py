@@ -1,55 +1,40 @@
 """The formula model."""
 
 import copy
-import functools
-import math
-import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from torch.distributions import Distribution
 
-from ..arguments import check_choice, check_count, check_non_negative, check_share, suggests_keywords
+from ..arguments import check_choice, check_non_negative, check_share, suggests_keywords
 from ..data.table import column_names
-from ..design import scoring
-from ..design.layout import Predictors
-from ..design.networks import check_outputs
-from ..design.rows import Design, Outcome, tensor
-from ..design.tabulated import Observations
-from ..distributions import Basis, TransformationDistribution
+from ..distributions import Basis
 from ..distributions.torch_latent import as_latent
-from ..errors import DataError, FormulaError, NotFittedError, OptionError
-from ..formula import units
+from ..errors import FormulaError, OptionError
 from ..formula.baseline.options import BasisOptions
 from ..formula.formula import FormulaReader
-from ..formula.learning import ModelOptions, learn
-from ..formula.splitting import training_and_validation
+from ..formula.learning import ModelOptions
+from ..formula.modules import private_sources
 from ..formula.training_rows import training_table
-from ..inference.bayes.pyro_model import PyroModel
-from ..inference.estimate import Estimate
-from ..inference.fitting import Fitting
-from ..inference.hessian.aliasing import find_aliases
-from ..inference.newton.start import starting_vector
 from ..inference.options import FitOptions
-from ..inference.smoothing.selection import fixed_penalty
 from ..isolation import outside_inference_mode
+from ..results.coefficients import coefficient_series, coefficient_table, covariance_frame, standard_errors
+from ..results.fit import PointFit
 from ..results.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
-from ..results.queries import Query, at_risk, entry_point, open_uniform, over_rows, responses_frame, whole_if_counts
-from ..results.summary import Summary, coefficient_table
+from ..results.prediction.predictions import predict
+from ..results.prediction.queries import Query
+from ..results.summary import printed, summarise
+from ..results.summary_display import Summary
 from ..seeds import Stream, child_seed, settled_seed
 from ..terms.base import Term
-from . import findings
-from .interface import FitInterface
-from .modules import private_sources, untrained_estimate
-from .prior_choice import chosen_priors
-
-if TYPE_CHECKING:
-    from .cross_validation import CrossValidation
-    from .ensemble import Ensemble
-    from .posterior import Posterior
+from .cross_validation import CrossValidation, cross_validate
+from .ensemble import Ensemble
+from .interface import FitInterface, fit_of
+from .posterior import Posterior
+from .sampling import posterior_fit, pyro_model
+from .training import Setup, ensemble_fit, trained_fit, untrained_fit, usable_device
 
 
 class TransformationModel(FitInterface):
@@ -84,15 +69,15 @@ class TransformationModel(FitInterface):
     _imposed_type: ClassVar[str | None] = None
     _is_time: ClassVar[bool] = False
 
-    _options: ModelOptions | None = None
-    _observations: Observations | None = None
-    _training_log_likelihood: float | None = None
+    _current: PointFit
+    #: None after loading from a file.
+    _setup: Setup | None
 
     @suggests_keywords
     @outside_inference_mode
     def __init__(
         self,
-        formula: str,
+        formula: str | PointFit,
         data: Any,
         *,
         latent: str | Distribution | None = None,
@@ -112,6 +97,10 @@ class TransformationModel(FitInterface):
         seed: int | None = 0,
         device: str | torch.device = "cpu",
     ) -> None:
+        if isinstance(formula, PointFit):
+            # This is how `load` puts a face on the fit that it has read.
+            self._current, self._setup = formula, None
+            return
         if not isinstance(formula, str):
             raise FormulaError(f"The formula comes first, as text, but a {type(formula).__name__} stands there.")
         check_choice("missing", missing, ("drop", "raise"))
@@ -125,10 +114,10 @@ class TransformationModel(FitInterface):
         basis_options = BasisOptions(
             basis, order, support, log_first, response_type or self._imposed_type, self._is_time
         )
-        self._seed, self._device, self._sources = settled_seed(seed), _usable(device), private_sources(networks)
+        seed, usable, sources = settled_seed(seed), usable_device(device), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None
-        self._options = ModelOptions(
-            FormulaReader(column_names(data), self._sources, terms or {}, context or {}).read(formula, weights_column),
+        options = ModelOptions(
+            FormulaReader(column_names(data), sources, terms or {}, context or {}).read(formula, weights_column),
             basis_options,
             as_latent(self._default_latent if latent is None else latent),
             weights_column,
@@ -137,13 +126,9 @@ class TransformationModel(FitInterface):
             check_non_negative("baseline_penalty", baseline_penalty),
             missing,
         )
-        self._table = training_table(self._options.formula, data, weights)
-        self._spec, self._observations, self._kept = learn(self._options, self._table)
-        if not self._kept.all():
-            self._table = self._spec.without_new_levels(self._table)
-        self._counts = findings.RowCounts.of(self._observations.outcome, int((~self._kept).sum()))
-        self._estimate = untrained_estimate(self._spec, self._sources, self._seed)
-        check_outputs(self._spec.layout, self._estimate.modules, self._observations.design)
+        table = training_table(options.formula, data, weights)
+        self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)
+        self._setup = Setup(options, kept, sources, usable)
 
     @suggests_keywords
     @outside_inference_mode
@@ -185,97 +170,81 @@ class TransformationModel(FitInterface):
         options = FitOptions(
             method, epochs, batch_size, learning_rate, optimizer, scheduler, patience, callbacks, loss, progress
         )
-        fitting = Fitting(self._spec.layout, self._estimate, *self._split(validation_split, validation_data), options)
-        result = fitting.run(child_seed(self._seed, Stream.TRAINING), self._device, may_shard=True)
-        findings.warn_about(self._spec, result)
-        self._estimate, self._training_log_likelihood = result.estimate, None
-        if result.interruption is not None:
-            raise result.interruption
+        self._current, interruption = trained_fit(*self._trainable(), options, validation_split, validation_data)
+        if interruption is not None:
+            raise interruption
         return self
 
     @property
     def formula(self) -> str:
-        return self._spec.formula
+        """The formula, as it was written."""
+        return self._fit.spec.formula
 
     @property
     def basis(self) -> Basis:
         """The basis, with the support that was learned."""
-        return self._spec.layout.basis
+        return self._fit.spec.layout.basis
 
     @property
     def networks(self) -> dict[str, torch.nn.Module]:
         """The model's own, trained modules by name; that of an `nn()` term goes by the term."""
-        return dict(self._estimate.modules)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """One row for each epoch or Newton step: `epoch`, `loss`, and `validation_loss` and `learning_rate` if any."""
-        return pd.DataFrame(self._estimate.history or {"epoch": [], "loss": []})
+        return dict(self._fit.estimate.modules)
 
     @property
     def converged(self) -> bool:
         """Whether a finite optimum was reached; with a network, whether the monitored loss stopped falling."""
-        return self._estimate.converged
+        return self._fit.estimate.converged
 
     @property
     def n_obs(self) -> int:
         """The number of rows in use."""
-        return self._counts.used
+        return self._fit.counts.used
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row for each epoch or Newton step: `epoch`, `loss`, and `validation_loss` and `learning_rate` if any."""
+        return self._fit.history
 
     @property
     def edf(self) -> float:
         """The effective number of parameters, the baseline's included and a network's not."""
-        self._require_fit()
-        assert self._estimate.edf is not None
-        return float(self._estimate.edf.sum())
+        return self._fit.edf
 
     @property
     def aic(self) -> float:
         """`-2 * log_likelihood() + 2 * edf`; NaN with a network, whose complexity `edf` does not count."""
-        return self._criterion(2.0)
+        return self._fit.aic
 
     @property
     def bic(self) -> float:
         """`-2 * log_likelihood() + log(n_obs) * edf`; NaN with a network."""
-        return self._criterion(math.log(self.n_obs))
-
-    @suggests_keywords
-    def log_likelihood(self, newdata: Any = None, *, pointwise: bool = False) -> Any:
-        if newdata is not None or pointwise:
-            return super().log_likelihood(newdata, pointwise=pointwise)
-        if self._training_log_likelihood is None:
-            self._training_log_likelihood = super().log_likelihood()
-        return self._training_log_likelihood
+        return self._fit.bic
 
     @suggests_keywords
     def coef(self, which: str = "shifting") -> pd.Series:
         """The `"shifting"`, `"interacting"`, `"scaling"` or `"autoregressive"` coefficients, in the data's units."""
-        estimate = self._estimate
-        if estimate.method is None and self._observations is not None:
-            estimate = self._starting_estimate(self._observations)
-        return findings.coefficient_series(self._spec, estimate, which)
+        return coefficient_series(self._fit.spec, self._fit.current_estimate(), which)
 
     @suggests_keywords
     def vcov(self, which: str = "shifting") -> pd.DataFrame:
         """One part's block of the inverse observed (penalised) information of all coefficients."""
-        self._require_fit()
-        return findings.covariance_frame(self._spec, self._estimate, which)
+        self._fit.require_trained()
+        return covariance_frame(self._fit.spec, self._fit.estimate, which)
 
     @suggests_keywords
     def confint(self, level: float = 0.95, *, which: str = "shifting") -> pd.DataFrame:
         """Wald limits, in the columns `lower` and `upper`."""
-        self._require_fit()
-        errors = findings.standard_errors(self._spec, self._estimate, which)
+        self._fit.require_trained()
+        errors = standard_errors(self._fit.spec, self._fit.estimate, which)
         return coefficient_table(self.coef(which), errors, check_share("level", level))[["lower", "upper"]]
 
     def summary(self) -> Summary:
         """The fit, its coefficients and how to read them. Print it, or take its tables."""
-        statistics = {"log-likelihood": self.log_likelihood(), "edf": self.edf, "AIC": self.aic, "BIC": self.bic}
-        return findings.summarise(type(self).__name__, self._spec, self._estimate, self._counts, statistics)
+        return summarise(self._fit)
 
     def lr_test(self, smaller: "TransformationModel") -> LikelihoodRatioTest:
         """The likelihood-ratio test against a nested model of the same rows: `(statistic, df, p_value)`."""
-        return likelihood_ratio_test(self, smaller)
+        return likelihood_ratio_test(self._fit, fit_of(smaller))
 
     @suggests_keywords
     def predict(
@@ -287,7 +256,7 @@ class TransformationModel(FitInterface):
         p: Any = None,
         n_grid: int = 100,
         entry: Any = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Predict on the index of `newdata` (the training data by default); an incomplete row gets NaN.
 
         Args:
@@ -301,54 +270,8 @@ class TransformationModel(FitInterface):
             n_grid: The size of the grid.
             entry: A time; the prediction is then for those who are still at risk at it.
         """
-        table = self._rows(newdata)
-        query = Query.build(self._spec, table, type, q, p, n_grid, entry)
-        compute = functools.partial(query.of_estimate, self._estimate)
-        return query.labelled(over_rows(self._spec, table, compute, (query.width,), query.load), table.index)
-
-    @suggests_keywords
-    def distribution(self, newdata: Any = None) -> TransformationDistribution:
-        """The float64 distribution of every row. Ordinal levels are 0, 1, ...; an incomplete row is NaN."""
-        table, layout = self._rows(newdata), self._spec.layout
-
-        def parameters(design: Design, _: np.ndarray) -> torch.Tensor:
-            baseline, shift, scale = self._estimate.predictors(layout, design)
-            scale = torch.ones_like(shift) if scale is None else scale
-            return torch.cat([shift[None], scale[None], baseline.expand(len(shift), -1).T])
-
-        rows = tensor(over_rows(self._spec, table, parameters, (2 + self.basis.size,), 1))
-        distribution = layout.distribution(Predictors(rows[2:].T.contiguous(), rows[0], rows[1]))
-        distribution._validate_args = Distribution._validate_args
-        return distribution
-
-    @suggests_keywords
-    def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None) -> pd.DataFrame:
-        """Uncensored draws of the response: rows by `n`. `entry` is as in `predict`."""
-        table, n = self._rows(newdata), check_count("n", n)
-        uniform = open_uniform(np.random.default_rng(settled_seed(seed)), (n, len(table)))
-        start = entry_point(self._spec, entry)
-
-        def draw(design: Design, rows: np.ndarray) -> torch.Tensor:
-            return at_risk(self._spec, self._distribution(design), start).icdf(uniform[:, rows])
-
-        draws = whole_if_counts(self._spec, over_rows(self._spec, table, draw, (n,), n))
-        return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), self._spec.response.levels)
-
-    @suggests_keywords
-    @outside_inference_mode
-    def residuals(self, type: str = "score", *, newdata: Any = None) -> pd.Series:
-        """`"score"`: each row's derivative of the log-likelihood in its shift. `"pit"`: its cdf value.
-
-        For a discrete or censored row, the PIT is drawn between the cdf's values at the event's ends.
-        """
-        check_choice("type", type, ("score", "pit"))
-        layout = self._spec.layout
-
-        def score(design: Design, outcome: Outcome, _: np.ndarray) -> torch.Tensor:
-            return scoring.score_residuals(layout, self._estimate.predictors(layout, design), outcome)
-
-        scored = self._pit(newdata) if type == "pit" else self._scored(newdata, score)
-        return pd.Series(scored.values, scored.index, name=type)
+        table = self._fit.rows(newdata)
+        return predict(self._fit, table, Query.build(self._fit.spec, table, type, q, p, n_grid, entry))
 
     @suggests_keywords
     def to_pyro(self, prior: Any = None) -> Callable[[], torch.Tensor]:
@@ -359,24 +282,7 @@ class TransformationModel(FitInterface):
         them at the current estimate. The observed site is `"y"`. Penalties and `prior` (as in `posterior`)
         form the factor `"priors"`; all else is flat. Networks stay as they are.
         """
-        layout, observations = self._spec.layout, self._training_observations()
-        estimate = self._estimate if self._estimate.method else self._starting_estimate(observations)
-        smoothing = estimate.smoothing
-        if smoothing is None and any(quadratic.rate is None for quadratic in layout.quadratics):
-            raise NotFittedError("The smoothness is chosen in fitting, so call fit() before to_pyro().")
-        own = torch.arange(layout.baseline.stop)
-        sites = {"baseline": (own, torch.ones(len(own), dtype=torch.float64))}
-        for site, which in (("shift", "shifting"), ("scaling", "scaling"), ("autoregressive", "autoregressive")):
-            sites[site] = units.places(self._spec, which)[1:]
-        return PyroModel(
-            layout,
-            observations.replace(design=estimate.frozen(layout, observations.design)),
-            fixed_penalty(layout, observations.outcome.total_weight, smoothing),
-            chosen_priors(self._spec, prior),
-            estimate.vector,
-            layout.held | estimate.aliased,
-            sites,
-        )
+        return pyro_model(self._fit, prior)
 
     @suggests_keywords
     def posterior(
@@ -390,7 +296,7 @@ class TransformationModel(FitInterface):
         warmup: int = 300,
         seed: int | None = None,
         progress: bool | None = None,
-    ) -> "Posterior":
+    ) -> Posterior:
         """The joint posterior of the coefficients and the baseline. Networks and smoothness stay as fitted.
 
         Args:
@@ -404,14 +310,26 @@ class TransformationModel(FitInterface):
             seed: The model's by default.
             progress: As in `fit`.
         """
-        from .posterior import Posterior
+        model = self if self._fit.is_trained or self.networks else self._with_fit(self._fit).fit()
+        fit = model._fit
+        fit.require_trained()
+        seed = child_seed(fit.seed, Stream.POSTERIOR) if seed is None else settled_seed(seed)
+        return Posterior(
+            posterior_fit(
+                fit,
+                method,
+                prior=prior,
+                guide=guide,
+                draws=draws,
+                chains=chains,
+                warmup=warmup,
+                seed=seed,
+                progress=progress,
+            )
+        )
 
-        model = self if self._estimate.method or self.networks else copy.copy(self).fit()
-        model._require_fit()
-        seed = child_seed(self._seed, Stream.POSTERIOR) if seed is None else settled_seed(seed)
-        return Posterior._of(model, method, prior, guide, draws, chains, warmup, seed, progress)
-
-    def ensemble(self, n_members: int = 5, *, pool: str = "trafo", n_jobs: int = 1, **fit_options: Any) -> "Ensemble":
+    @outside_inference_mode
+    def ensemble(self, n_members: int = 5, *, pool: str = "trafo", n_jobs: int = 1, **fit_options: Any) -> Ensemble:
         """Fit copies with their own initial weights and batch order, on the same rows. This model stays as it is.
 
         Args:
@@ -420,11 +338,10 @@ class TransformationModel(FitInterface):
             n_jobs: The number of joblib workers. The result does not depend on it.
             **fit_options: Passed to `fit`.
         """
-        from .ensemble import Ensemble
+        fit = ensemble_fit(*self._trainable(), n_members, pool, n_jobs, fit_options)
+        return Ensemble(fit, [self._with_fit(member) for member in fit.members])
 
-        return Ensemble._of(self, n_members, pool, n_jobs, fit_options)
-
-    def cross_validate(self, folds: Any = 5, *, n_jobs: int = 1, **fit_options: Any) -> "CrossValidation":
+    def cross_validate(self, folds: Any = 5, *, n_jobs: int = 1, **fit_options: Any) -> CrossValidation:
         """Learn and fit the model anew in each fold, and score the held-out rows. This model stays as it is.
 
         Args:
@@ -433,59 +350,31 @@ class TransformationModel(FitInterface):
             n_jobs: The number of joblib workers. The result does not depend on it.
             **fit_options: Passed to `fit`.
         """
-        from .cross_validation import cross_validate
+        return cross_validate(*self._trainable(), folds, n_jobs, fit_options)
 
-        return cross_validate(self, folds, n_jobs, fit_options)
+    @property
+    def _fit(self) -> PointFit:
+        return self._current
 
-    def _distribution(self, design: Design) -> TransformationDistribution:
-        return self._spec.layout.distribution(self._estimate.predictors(self._spec.layout, design))
+    def _trainable(self) -> tuple[PointFit, Setup]:
+        self._fit.training_observations()
+        assert self._setup is not None
+        return self._fit, self._setup
 
-    def _require_fit(self) -> None:
-        if self._estimate.method is None:
-            raise NotFittedError(f"This {type(self).__name__} is not trained yet. Call fit() first.")
-
-    def _training_observations(self) -> Observations:
-        if self._observations is None:
-            raise DataError(
-                "A saved file holds no training rows, and this call needs them. Build the model anew from the data."
-            )
-        return self._observations
-
-    def _split(self, share: float | None, data: Any) -> tuple[Observations, Observations | None]:
-        observations = self._training_observations()
-        assert self._table is not None
-        return training_and_validation(self._spec, observations, self._table, self._kept, share, data, self._seed)
-
-    def _starting_estimate(self, observations: Observations) -> Estimate:
-        aliased = find_aliases(self._spec.layout, observations.design).aliased
-        return Estimate(starting_vector(self._spec.layout, observations, aliased), self._estimate.modules, aliased)
-
-    def _criterion(self, price: float) -> float:
-        return math.nan if self.networks else -2 * self.log_likelihood() + price * self.edf
+    def _with_fit(self, fit: PointFit) -> Self:
+        """Another model of this class, such as a member of an ensemble."""
+        twin = copy.copy(self)
+        twin._current = fit
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        # A lambda cannot be pickled; further copies of its network are then drawn from the one it built.
-        sources = {name: s if _can_pickle(s) else self.networks.get(name) for name, s in self._sources.items()}
-        return self.__dict__ | {"_sources": sources}
+        return self.__dict__ | {"_setup": self._setup and self._setup.for_pickling(self.networks)}
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
+        # Without this, copying would go through `__getstate__`, and lose the networks' factories.
+        twin = type(self).__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
 
     def __repr__(self) -> str:
-        return findings.printed(type(self).__name__, self._spec, self._estimate, self._counts)
-
-
-def _usable(device: str | torch.device) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise OptionError(f"The device {device!r} is not available, or has no float64: {error}") from None
-
-
-def _can_pickle(source: Any) -> bool:
-    try:
-        return isinstance(source, torch.nn.Module) or bool(pickle.dumps(source))
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
+        return printed(self._fit)

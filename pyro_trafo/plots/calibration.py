@@ -1,4 +1,4 @@
-"""The histogram of the probability integral transform."""
+"""plot("pit"): the histogram of the probability integral transform."""
 
 from typing import Any
 
@@ -6,8 +6,26 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from ..arguments import check_count, check_share
+from ..errors import DataError
+from ..messages import few
+from ..results.evaluation.residuals import probability_integrals
+from ..results.evaluation.scores import ready_to_sum
+from ..results.fit import Fit
 from . import canvas
 from .canvas import Axes
+from .plot import Plot
+
+
+def calibration_plot(fit: Fit, newdata: Any, *, bins: int = 10, level: float = 0.95) -> Plot:
+    bins, level = check_count("bins", bins, 2), check_share("level", level)
+    scored = ready_to_sum(fit, probability_integrals(fit, newdata), newdata)
+    values, weights = scored.values[scored.counted], scored.weights[scored.counted]
+    if (undefined := np.isnan(values)).any():
+        labels = few(scored.index[scored.counted][undefined])
+        raise DataError(f"The rows at index {labels} are impossible under the model, and have no PIT. Drop them.")
+    frame = histogram(values, weights, bins, level)
+    return Plot(frame, lambda ax: _draw_histogram(ax, frame, level))
 
 
 def histogram(values: np.ndarray, weights: np.ndarray, bins: int, level: float) -> pd.DataFrame:
@@ -20,7 +38,7 @@ def histogram(values: np.ndarray, weights: np.ndarray, bins: int, level: float) 
     return pd.DataFrame({"left": edges[:-1], "right": edges[1:], "density": density, "lower": lower, "upper": upper})
 
 
-def draw_histogram(ax: Any, frame: pd.DataFrame, level: float) -> Axes:
+def _draw_histogram(ax: Any, frame: pd.DataFrame, level: float) -> Axes:
     (ax,) = canvas.panels(ax)
     lower, upper = frame["lower"].iloc[0], frame["upper"].iloc[0]
     ax.bar(frame["left"], frame["density"], frame["right"] - frame["left"], align="edge", edgecolor="white", alpha=0.7)

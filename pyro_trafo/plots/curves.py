@@ -1,4 +1,4 @@
-"""Families of curves, each with its band or its ensemble members."""
+"""Plots of a function of the response, such as the density or the survival curve, for some rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,56 +6,75 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import canvas
+from ..arguments import check_share
+from ..errors import DataError
+from ..results.fit import EnsembleFit, Fit, PosteriorFit
+from ..results.prediction.predictions import posterior_band, predict
+from ..results.prediction.queries import Query
+from ..results.prediction.responses import response_grid, response_points
+from . import canvas, examples
 from .canvas import Axes
+from .limits import band_name, by_member
+from .lines import draw_family
+from .plot import Plot
 
-_MEMBER = {"linewidth": 0.8, "alpha": 0.45}
+#: The axis label of each curve, for a continuous and for a discrete response.
+CURVES = {
+    "trafo": ("transformation h",) * 2,
+    "pdf": ("density", "probability"),
+    "cdf": ("cumulative probability",) * 2,
+    "survival": ("survival probability",) * 2,
+    "hazard": ("hazard",) * 2,
+    "cumulative_hazard": ("cumulative hazard",) * 2,
+}
 
 
-def draw_family(
-    ax: Axes,
-    curves: Sequence[tuple[Any, pd.DataFrame]],
+def curve_plot(
+    type: str,
+    fit: Fit,
+    newdata: Any,
     *,
-    title: str | None = None,
-    band: str | None = None,
-    step: str | None = None,
-) -> list[Any]:
-    """Draw named frames with the columns `x` and `value`, and give their colours.
+    q: Any = None,
+    n_grid: int = 100,
+    entry: Any = None,
+    level: float = 0.95,
+) -> Plot:
+    spec, level = fit.spec, check_share("level", level)
+    table = examples.representative_rows(fit) if newdata is None else fit.rows(newdata)
+    points, labels = response_points(spec, response_grid(spec, n_grid) if q is None else q)
+    position, levels = np.repeat(np.arange(len(table)), len(points)), spec.response.levels
+    responses = np.tile(points, len(table))
+    if levels is not None:
+        responses = pd.Categorical.from_codes(responses.astype(int), levels, ordered=True)
+    places = pd.DataFrame({"position": position, "row": table.index.to_flat_index()[position], "q": responses})
 
-    Args:
-        ax: Where to draw.
-        curves: A name, or None, and a frame for each curve; `lower`, `upper` and `member` are optional.
-        title: The legend's.
-        band: What the legend calls the band.
-        step: `"post"` or `"mid"` for steps.
-    """
-    style = {"drawstyle": f"steps-{step}" if step else "default"}
-    if len(curves) > canvas.MOST_NAMED:
-        pooled = [canvas.split_members(frame)[0] for _, frame in curves]
-        x, y = (np.column_stack([canvas.finite(own[name]) for own in pooled]) for name in ("x", "value"))
-        ax.plot(x, y, color="C0", linewidth=0.8, alpha=max(0.03, min(0.6, 3 / len(curves) ** 0.5)), **style)
-        return ["C0"] * len(curves)
-    entries, colours, keys = [], [], {}
-    for name, frame in curves:
-        pooled, members = canvas.split_members(frame)
-        marker = "o" if step and len(pooled) <= 30 else "." if len(pooled) == 1 else None
-        (line,) = ax.plot(
-            pooled["x"].to_numpy(), canvas.finite(pooled["value"]), marker=marker, markersize=4, zorder=3, **style
+    query = Query.build(spec, table, type, labels, None, n_grid, entry)
+
+    def predicted(own: Fit) -> pd.DataFrame:
+        if not isinstance(own, PosteriorFit):
+            return places.assign(value=predict(own, table, query).to_numpy().ravel())
+        band, parts = posterior_band(own, table, query, level), {"value": "mean", "lower": "lower", "upper": "upper"}
+        return places.assign(**{name: band[part].to_numpy().ravel() for name, part in parts.items()})
+
+    frame = predicted(fit)
+    if frame["value"].isna().all():
+        raise DataError(f"None of the {len(table)} rows is complete, so there is nothing to draw.")
+    if isinstance(fit, EnsembleFit):
+        frame = by_member(fit, [predicted(member) for member in fit.members], frame)
+
+    def draw(ax: Any) -> Any:
+        is_discrete, (names, title) = spec.layout.basis.has_discrete_domain, examples.row_names(spec, table)
+        step = None if not is_discrete else "mid" if type in ("pdf", "hazard") else "post"
+        axis_labels, band = (
+            (examples.response_name(spec), CURVES[type][is_discrete]),
+            band_name(fit, level, "limits"),
         )
-        colours.append(colour := line.get_color())
-        entries += [] if name is None else [(line, name)]
-        for own in members:
-            ax.plot(own["x"].to_numpy(), canvas.finite(own["value"]), color=colour, **_MEMBER, **style)
-            keys[canvas.POOLED], keys["members"] = canvas.key(), canvas.key(**_MEMBER)
-        if "lower" in pooled and pooled["lower"].notna().any():
-            limits = canvas.finite(pooled["lower"]), canvas.finite(pooled["upper"])
-            ax.fill_between(pooled["x"].to_numpy(), *limits, step=step, color=colour, alpha=0.2, linewidth=0)
-            keys |= {band: canvas.band_key()} if band else {}
-    canvas.legend(ax, entries + [(artist, name) for name, artist in keys.items()], title if entries else None)
-    return colours
+        return _draw_curves(ax, frame, names, labels=axis_labels, title=title, band=band, step=step)
+
+    return Plot(frame, draw)
 
 
-def draw_curves(
+def _draw_curves(
     ax: Any,
     frame: pd.DataFrame,
     names: Sequence[Any],

@@ -1,4 +1,4 @@
-"""A forecast's central intervals, after the observed series."""
+"""plot("forecast"): a forecast's central intervals, after the observed series."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,13 +6,84 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import canvas
+from ..arguments import check_count, check_share
+from ..data.table import read_table
+from ..errors import DataError, OptionError
+from ..formula.formula import data_columns
+from ..formula.model_spec import ModelSpec
+from ..messages import few
+from ..results.fit import Fit
+from ..results.prediction import forecasting
+from . import canvas, examples
 from .canvas import Axes
+from .plot import Plot
+from .timeline import timeline
 
 _VALUES = ("value", "lower", "upper")
 
 
-def fan_frame(observed: pd.Series, paths: pd.DataFrame, levels: Sequence[float], is_discrete: bool) -> pd.DataFrame:
+def forecast_plot(
+    fit: Fit,
+    _: None,
+    *,
+    horizon: int | None = None,
+    future: Any = None,
+    history: Any = None,
+    n_paths: int | None = None,
+    seed: int | None = None,
+    paths: pd.DataFrame | None = None,
+    level: Any = (0.5, 0.8, 0.95),
+    n_past: int | None = None,
+) -> Plot:
+    spec, response = fit.spec, fit.spec.response
+    shares = sorted({check_share("level", one) for one in (level if np.ndim(level) and len(level) else [level])})
+    n_past = None if n_past is None else check_count("n_past", n_past, 0)
+    if paths is None and horizon is not None:
+        paths = forecasting.forecast(
+            fit, horizon, future, history, forecasting.PATHS if n_paths is None else n_paths, seed
+        )
+    elif paths is None or any(option is not None for option in (horizon, n_paths, seed)):
+        raise OptionError("plot('forecast') takes either horizon= with the options of forecast(), or its paths=.")
+    values, observed = _path_values(spec, paths), _observed_series(fit, history, future)
+    is_numbered = isinstance(paths.index, pd.RangeIndex) and paths.index.name == "step"
+    before, after = timeline(observed.index, None if is_numbered else paths.index, len(paths))
+    observed = observed.set_axis(before).tail(max(50, 4 * len(paths)) if n_past is None else n_past)
+    is_discrete = spec.layout.basis.has_discrete_domain
+    frame = _fan_frame(observed, pd.DataFrame(values, after), shares, is_discrete)
+    names = [str(index.name) for index in (before, after) if index.name is not None]
+    labels = names[0] if names else "time", examples.response_name(spec)
+    return Plot(
+        frame if response.levels is None else _with_labels(frame, response.levels),
+        lambda ax: _draw_fan(ax, frame, labels=labels, is_discrete=is_discrete, levels=response.levels),
+    )
+
+
+def _path_values(spec: ModelSpec, paths: Any) -> np.ndarray:
+    """Steps by paths as numbers, or as positions among the levels."""
+    if not isinstance(paths, pd.DataFrame) or paths.empty:
+        raise OptionError("paths must be a frame of steps by paths, as forecast() gives it.")
+    cells = read_table({"paths": paths.to_numpy().ravel()}, ["paths"])
+    values = spec.response.numbers(cells.columns["paths"], "paths", cells).reshape(paths.shape)
+    if np.isnan(values).any():
+        raise DataError(f"paths has missing values at index {few(paths.index[np.isnan(values).any(1)])}.")
+    return values
+
+
+def _observed_series(fit: Fit, history: Any, future: Any) -> pd.Series:
+    """The responses of the series that a forecast continues, as far as they are known."""
+    spec, response, past = fit.spec, fit.spec.response, fit.table
+    if history is not None:
+        past = forecasting.read_history(spec, history)
+        past = past.with_columns(read_table(history, [], data_columns(response.value_parts.values())).columns)
+    if past is None:
+        return pd.Series([], dtype=float)
+    past = forecasting.one_series(spec, past, future)
+    if not spec.has_response(past):
+        return pd.Series([], dtype=float)
+    return pd.Series(response.recorded(response.evaluate(past, spec.context, values_only=True), past), past.index)
+
+
+def _fan_frame(observed: pd.Series, paths: pd.DataFrame, levels: Sequence[float], is_discrete: bool) -> pd.DataFrame:
     """The observations, and for each level the paths' median and limits. Both come on their times."""
     parts = [pd.DataFrame({"time": observed.index, "kind": "observed", "value": observed.to_numpy()})]
     for level in levels:
@@ -24,7 +95,7 @@ def fan_frame(observed: pd.Series, paths: pd.DataFrame, levels: Sequence[float],
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
-def with_labels(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
+def _with_labels(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
     """The frame of an ordinal series, with its codes as labels."""
     dtype = pd.CategoricalDtype(labels, ordered=True)
     return frame.assign(
@@ -32,7 +103,7 @@ def with_labels(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
     )
 
 
-def draw_fan(
+def _draw_fan(
     ax: Any, frame: pd.DataFrame, *, labels: tuple[str, str], is_discrete: bool, levels: list[Any] | None
 ) -> Axes:
     """`levels` names the codes of an ordinal series."""

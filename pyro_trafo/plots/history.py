@@ -1,13 +1,26 @@
-"""Loss curves."""
+"""plot("history"): the loss curves of training."""
 
 from typing import Any
 
 import pandas as pd
 
+from ..errors import OptionError
+from ..results.fit import EnsembleFit, Fit, PointFit
 from . import canvas
 from .canvas import Axes
+from .limits import by_member
+from .plot import Plot
 
 _LOSSES = {"loss": ("training", "C0"), "validation_loss": ("validation", "C1")}
+
+
+def history_plot(fit: Fit, _: None) -> Plot:
+    if isinstance(fit, PointFit):
+        return Plot(fit.history, lambda ax: draw_losses(ax, fit.history))
+    if not isinstance(fit, EnsembleFit):
+        raise OptionError("A posterior has no training curves. Plot those of its model, or check it with to_arviz().")
+    frame = by_member(fit, [member.history for member in fit.members])
+    return Plot(frame, lambda ax: draw_losses(ax, frame, by="member"))
 
 
 def draw_losses(ax: Any, history: pd.DataFrame, *, by: str | None = None, best_epoch: int | None = None) -> Axes:

@@ -1,17 +1,21 @@
-"""The summary of a fit, as text and as HTML."""
+"""What the summary of a fit says: its facts, its tables, and how to read them."""
 
-import html
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+import torch
 
-#: The most rows of one table that are printed; the attributes hold them all.
-_PRINTED_ROWS = 60
+from ..formula import units
+from ..formula.formula import data_columns
+from ..formula.model_spec import ModelSpec
+from ..inference.estimate import Estimate
+from ..messages import few
+from .coefficients import ADDITIVE_PARTS, coefficient_series, coefficient_table, names_at, standard_errors
+from .fit import PointFit
+from .summary_display import Summary
 
-#: By latent law: what a shift coefficient is, and what its exponential multiplies.
+#: By latent distribution: what a shift coefficient is, and what its exponential multiplies.
 _READINGS = {
     "logistic": ("log-odds ratios", "the odds of Y <= y"),
     "min_extreme": ("log-hazard ratios", "the hazard"),
@@ -20,16 +24,120 @@ _READINGS = {
 }
 
 
-def coefficient_table(estimates: pd.Series, errors: np.ndarray, level: float = 0.95) -> pd.DataFrame:
-    """Wald statistics and intervals."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.where(errors > 0, estimates.to_numpy() / errors, np.nan)
-    reach = ndtri(0.5 + level / 2) * errors
-    columns = {"coef": estimates, "se": errors, "z": z, "p": 2 * ndtr(-np.abs(z))}
-    return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})
+def _description(spec: ModelSpec) -> dict[str, str]:
+    """The response, the basis and the parts."""
+    response = spec.response
+    kind = "binary" if len(response.levels or ()) == 2 else response.type
+    kind += ", survival" if response.is_survival else "" if response.is_plain else ", interval-censored"
+    levels = (
+        ""
+        if response.levels is None
+        else ": " + " < ".join(map(str, response.levels[:12])) + " < ..." * (len(response.levels) > 12)
+    )
+    facts = {
+        "response": f"{response.label} ({kind}{levels})",
+        "basis": repr(spec.layout.basis),
+        "latent": spec.layout.latent.name,
+    }
+    for part in ("interacting", "shifting", "scaling"):
+        labels = units.term_labels(spec) if part == "shifting" else [block.label for block in spec.blocks_in(part)]
+        if labels:
+            facts[part] = " + ".join(labels[:30]) + " + ..." * (len(labels) > 30)
+    return facts
 
 
-def reading(latent: str, *, is_time: bool, is_discrete: bool, levels: list[Any] | None) -> str:
+def printed(fit: PointFit) -> str:
+    """The short form that `repr` gives."""
+    title, spec, estimate, counts = fit.model_name, fit.spec, fit.estimate, fit.counts
+    state = "untrained" if estimate.method is None else "trained" if estimate.converged else "trained, not converged"
+    lines = [f"{title} ({state}; {counts.used:,} rows)"]
+    lines += [f"  {name:<12} {value}" for name, value in _description(spec).items()]
+    for which in ("shifting", "autoregressive", "scaling") if estimate.method else ():
+        if len(values := coefficient_series(spec, estimate, which)):
+            lines += [f"{which.capitalize()} coefficients", values.to_string(max_rows=30, float_format="{:.4g}".format)]
+    return "\n".join(lines)
+
+
+def summarise(fit: PointFit) -> Summary:
+    statistics = {"log-likelihood": fit.log_likelihood, "edf": fit.edf, "AIC": fit.aic, "BIC": fit.bic}
+    spec, layout, estimate, counts = fit.spec, fit.spec.layout, fit.estimate, fit.counts
+    assert estimate.edf is not None
+    rows = f"{counts.used:,}"
+    if list(counts.kinds) != ["exact"]:
+        rows += f" ({', '.join(f'{count:,} {kind}' for kind, count in counts.kinds.items())})"
+    facts = _description(spec) | {"rows": rows + (f"; {counts.left_out:,} left out" if counts.left_out else "")}
+    facts["fit"] = f"{estimate.method}, {'converged' if estimate.converged else 'NOT converged'}"
+    facts |= {name: f"{value:.2f}" for name, value in statistics.items() if not np.isnan(value)}
+
+    # A spline's coefficients mean nothing one by one; its line in the table of smooths stands for them.
+    in_smooth = units.in_smooths(spec)
+    tables = {}
+    for which in ADDITIVE_PARTS:
+        table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))
+        tables[which] = table[~in_smooth[units.places(spec, which).where].numpy()]
+    if _has_ratio(layout.latent.name):
+        with np.errstate(over="ignore"):
+            tables["shifting"] = tables["shifting"].assign(**{"exp(coef)": np.exp(tables["shifting"]["coef"])})
+    smooths = pd.DataFrame(
+        [(float(estimate.edf[q.where].sum()), q.where.stop - q.where.start) for q in layout.quadratics],
+        index=pd.Index([quadratic.label for quadratic in layout.quadratics], dtype=object),
+        columns=["edf", "size"],
+    )
+    return Summary(
+        fit.model_name,
+        facts,
+        tables["shifting"],
+        tables["scaling"],
+        tables["autoregressive"],
+        smooths,
+        _notes(spec, estimate),
+    )
+
+
+def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
+    layout, notes = spec.layout, []
+    if spec.blocks_in("shifting"):
+        is_time = spec.response.is_survival and not spec.response.censors_left
+        notes.append(
+            _reading(
+                layout.latent.name,
+                is_time=is_time,
+                is_discrete=layout.basis.has_discrete_domain,
+                levels=spec.response.levels,
+            )
+        )
+        if shared := _in_other_parts(spec):
+            notes.append(f"The effect of {few(shared)} is more than a shift, so read it from predictions.")
+        notes.append("lower and upper are 95% Wald limits.")
+    if layout.scaling is not None:
+        notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
+        if spec.blocks_in("shifting"):
+            notes.append("The intercept is scaled and the shift is not, so the shift covariates' origins matter.")
+    if spec.autoregression is not None:
+        notes.append("A negative autoregressive coefficient means positive dependence on that lag.")
+    if layout.sparse is not None:
+        notes.append("Standard errors and p-values ignore the lasso's selection, and so overstate certainty.")
+    if layout.networks:
+        notes.append("Standard errors are conditional on the network: they treat its output as known.")
+    if fixed := names_at(spec, layout.held & (torch.arange(layout.size) >= layout.baseline.stop)):
+        notes.append(f"Held fixed: {few(fixed, 10)}.")
+    if not estimate.converged:
+        notes.append("The fit has not converged, so these numbers are not final.")
+    return notes
+
+
+def _in_other_parts(spec: ModelSpec) -> list[str]:
+    """The columns of the shifting part that the interacting or scaling part uses too."""
+
+    def columns(part: str) -> list[str]:
+        own = [spec.variables[j].expression for block in spec.blocks_in(part) for j in block.variables]
+        return data_columns(own)
+
+    others = {*columns("interacting"), *columns("scaling")}
+    return [column for column in columns("shifting") if column in others]
+
+
+def _reading(latent: str, *, is_time: bool, is_discrete: bool, levels: list[Any] | None) -> str:
     """How to read a shift coefficient and its sign."""
     meaning, multiplied = _READINGS.get(latent, ("shifts on the latent scale", None))
     if latent == "min_extreme" and is_discrete:
@@ -41,62 +149,5 @@ def reading(latent: str, *, is_time: bool, is_discrete: bool, levels: list[Any] 
     return f"Shift coefficients are {meaning}{ratio}. A positive coefficient means {direction}."
 
 
-def has_ratio(latent: str) -> bool:
+def _has_ratio(latent: str) -> bool:
     return latent in ("logistic", "min_extreme")
-
-
-@dataclass(repr=False)
-class Summary:
-    """What `summary()` gives: print it, show it in a notebook, or take its tables."""
-
-    title: str
-    facts: dict[str, str]
-    #: The shift coefficients outside smooths, with `coef`, `se`, `z`, `p` and 95% limits `lower`, `upper`.
-    coefficients: pd.DataFrame
-    scaling: pd.DataFrame
-    autoregressive: pd.DataFrame
-    #: One row for each penalty on a smooth, a random effect or a ridge term, with its `edf`.
-    smooths: pd.DataFrame
-    notes: list[str]
-
-    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        tables = {
-            "Shift coefficients": self.coefficients,
-            "Autoregressive coefficients": self.autoregressive,
-            "Scaling coefficients": self.scaling,
-            "Smooth and penalised terms": self.smooths,
-        }
-        return [
-            (
-                title if len(table) <= _PRINTED_ROWS else f"{title} (the first {_PRINTED_ROWS} of {len(table):,})",
-                _formatted(table),
-            )
-            for title, table in tables.items()
-            if len(table)
-        ]
-
-    def __str__(self) -> str:
-        width = max(map(len, self.facts))
-        facts = "\n".join(f"  {name:<{width}}  {value}" for name, value in self.facts.items())
-        tables = [f"{title}\n{table.to_string()}" for title, table in self._tables()]
-        return "\n\n".join([f"{self.title}\n{facts}", *tables, *(["\n".join(self.notes)] if self.notes else [])])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        facts = "".join(
-            f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(value)}</td></tr>'
-            for name, value in self.facts.items()
-        )
-        tables = "".join(f"<h4>{title}</h4>{table.to_html(escape=True)}" for title, table in self._tables())
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        # The classes keep a notebook from typesetting what stands between two dollar signs.
-        opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<h3>{html.escape(self.title)}</h3><table>{facts}</table>{tables}{notes}</div>"
-
-
-def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    patterns = {"z": "{:.2f}", "edf": "{:.2f}", "p": "{:.2g}", "size": "{:d}"}
-    head = table.head(_PRINTED_ROWS)
-    text = pd.DataFrame({name: column.map(patterns.get(str(name), "{:.4g}").format) for name, column in head.items()})
-    return text.replace({"p": {"0": "<1e-300"}})

@@ -1,20 +1,25 @@
 """Paths many steps ahead: every step draws all paths at once, and feeds them back into the lags."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
+import torch
 
-from ..data.table import Table, Values, column_names, is_missing, read_table, take
-from ..design.rows import Design, tensor
-from ..errors import DataError, FormulaError
-from ..formula.formula import data_columns
-from ..formula.model_spec import ModelSpec
-from ..formula.syntax.lags import POSITION, SERIES, Lag
-from ..messages import few
-from .queries import open_uniform, responses_frame, whole_if_counts
+from ...arguments import check_count
+from ...data.table import Table, Values, column_names, is_missing, read_table, take
+from ...design.rows import tensor
+from ...errors import DataError, FormulaError
+from ...formula.formula import data_columns
+from ...formula.model_spec import ModelSpec
+from ...formula.syntax.lags import POSITION, SERIES, Lag
+from ...messages import few
+from ...seeds import settled_seed
+from ..fit import Fit
+from .responses import open_uniform, responses_frame, whole_if_counts
+
+#: The default number of paths.
+PATHS = 1000
 
 
 def read_history(spec: ModelSpec, history: Any) -> Table:
@@ -24,16 +29,16 @@ def read_history(spec: ModelSpec, history: Any) -> Table:
     return lags.attach(read_table(history, required), spec.context)
 
 
-def simulate_paths(
-    spec: ModelSpec,
-    draw: Callable[[Design, Tensor, Tensor], Tensor],
-    past: Table,
-    future: Any,
-    horizon: int,
-    n_paths: int,
-    seed: int,
-) -> pd.DataFrame:
-    response, lags = spec.response, spec.lags
+def forecast(fit: Fit, horizon: int, future: Any, history: Any, n_paths: int, seed: int | None) -> pd.DataFrame:
+    horizon, n_paths = check_count("horizon", horizon), check_count("n_paths", n_paths)
+    fit.require_trained()
+    past = fit.rows(None) if history is None else read_history(fit.spec, history)
+    with torch.no_grad():
+        return _simulate_paths(fit, past, future, horizon, n_paths, settled_seed(seed))
+
+
+def _simulate_paths(fit: Fit, past: Table, future: Any, horizon: int, n_paths: int, seed: int) -> pd.DataFrame:
+    spec, response, lags = fit.spec, fit.spec.response, fit.spec.lags
     if not lags.lags:
         raise FormulaError("forecast needs atplag() or lag() in the formula. Without lags, use simulate(newdata).")
     past = one_series(spec, past, future)
@@ -49,7 +54,7 @@ def simulate_paths(
         design, complete = spec.design(rows)
         if design is None or not complete.all():
             raise DataError(f"At step {step + 1}, a term is not defined for a drawn value or a value of future.")
-        paths[step] = draw(design, open_uniform(generator, (n_paths,)), choice).numpy()
+        paths[step] = fit.next_values(design, open_uniform(generator, (n_paths,)), choice).numpy()
         drawn = responses_frame(paths[step][:, None], pd.RangeIndex(n_paths), None, response.levels)[0]
         if response.levels is not None:
             drawn = pd.Series(np.asarray(drawn)) if drawn.cat.categories.dtype.kind in "fiub" else drawn

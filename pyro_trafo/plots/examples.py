@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ...data.table import Table
-from ...design.rows import tensor
-from ...errors import DataError
-from ...formula.model_spec import ModelSpec, weights_of
-from ...plots.canvas import short
-from ...results.queries import over_rows, response_points
-from ..interface import FitInterface
+from ..data.table import Table
+from ..design.rows import tensor
+from ..errors import DataError
+from ..formula.model_spec import ModelSpec, weights_of
+from ..results.fit import Fit
+from ..results.prediction.responses import response_points
+from ..results.rows import over_rows
+from .canvas import short
 
 _RUG_ROWS, _CANDIDATES = 2000, 300
 _MOST_COVARIATES = 3
@@ -26,9 +27,9 @@ def some_rows(spec: ModelSpec, table: Table, wanted: Any = True, most: int = _RU
     return table.take(rows)
 
 
-def training_rows(source: FitInterface, most: int = _RUG_ROWS) -> Table | None:
+def training_rows(fit: Fit, most: int = _RUG_ROWS) -> Table | None:
     """Rows that the fit used; None after loading from a file."""
-    spec, table = source._spec, source._table
+    spec, table = fit.spec, fit.table
     if table is None:
         return None
     used = ~np.any(list(spec.response.missing(spec.response.evaluate(table, spec.context)).values()), axis=0)
@@ -49,16 +50,16 @@ def typical_responses(spec: ModelSpec, rows: Table | None) -> list[Any]:
     return np.unique(values.astype(int) if response.type == "count" else values).tolist()
 
 
-def representative_rows(source: FitInterface) -> Table:
+def representative_rows(fit: Fit) -> Table:
     """A low, a middle and a high training row, by the probability of a typical response or less."""
-    spec, table = source._spec, training_rows(source, _CANDIDATES)
+    spec, table = fit.spec, training_rows(fit, _CANDIDATES)
     if not spec.covariate_columns and not spec.lags.lags:
         return Table({}, pd.RangeIndex(1))
     if table is None:
         raise DataError("A saved file holds no training rows. Pass the rows to draw as newdata.")
     typical = response_points(spec, typical_responses(spec, table))[0]
     middle = torch.tensor([typical[len(typical) // 2]], dtype=torch.float64)
-    h = over_rows(spec, table, lambda design, _: source._distribution(design).transform(middle), (), source._load)
+    h = over_rows(spec, table, lambda design, _: fit.distribution(design).transform(middle), (), fit.n_components)
     distinct = np.unique(-h.round(10), return_index=True)[1]
     return table.take(distinct[np.unique((np.array([0.1, 0.5, 0.9]) * (len(distinct) - 1)).round().astype(int))])
 

@@ -9,11 +9,9 @@ import torch
 
 from ..design.networks import output_size
 from ..errors import OptionError
-from ..formula.model_spec import ModelSpec
-from ..inference.estimate import Estimate
 from ..isolation import isolated
-from ..seeds import Stream, child_seed
 from ..terms.network import Perceptron
+from .model_spec import ModelSpec
 
 
 def private_sources(networks: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -25,11 +23,6 @@ def private_sources(networks: Mapping[str, Any] | None) -> dict[str, Any]:
             )
     instances = {name: source for name, source in (networks or {}).items() if isinstance(source, torch.nn.Module)}
     return dict(networks or {}) | copy.deepcopy(instances)
-
-
-def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
-    modules = build_modules(spec, sources, child_seed(seed, Stream.INITIAL_WEIGHTS), reset=reset)
-    return Estimate(spec.layout.start.nan_to_num(0.0), modules, torch.zeros_like(spec.layout.held))
 
 
 def build_modules(

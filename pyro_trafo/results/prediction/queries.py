@@ -1,7 +1,7 @@
 """One call of `predict`: what is asked, how it is computed for some rows, and how the answer is labelled."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,51 +10,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..arguments import check_choice, check_count
-from ..data.table import Table, plain
-from ..design.mixture import AnyDistribution
-from ..design.rows import Design, tensor
-from ..errors import OptionError, warn
-from ..formula import units
-from ..formula.model_spec import ModelSpec
-from ..formula.variable import level_codes
-from ..inference.estimate import Estimate
-from ..messages import closest
+from ...arguments import check_choice
+from ...data.table import Table
+from ...design.mixture import AnyDistribution
+from ...design.rows import Design, tensor
+from ...errors import OptionError, warn
+from ...formula import units
+from ...formula.model_spec import ModelSpec
+from ...inference.estimate import Estimate
+from .responses import flat_numbers, response_grid, response_points, responses_frame
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
 ADDITIVE = ("shift", "terms", "interaction")
 TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "shift", "terms")
 _DEFAULT_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
-#: Numbers in the largest array that one chunk of rows needs.
-_CHUNK_NUMBERS = 2**21
 #: More probability than this before the earliest entry draws a warning.
 _UNOBSERVED_SHARE = 0.1
-
-
-def chunks(spec: ModelSpec, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
-    """The table in parts of bounded memory, given how many values each row is asked for."""
-    layout = spec.layout
-    step = max(1, _CHUNK_NUMBERS // (layout.autoregressive.stop + load * layout.basis.size))
-    for start in range(0, len(table), step):
-        rows = np.arange(start, min(start + step, len(table)))
-        yield rows, table if len(rows) == len(table) else table.take(slice(start, start + step))
-
-
-def over_rows(
-    spec: ModelSpec,
-    table: Table,
-    compute: Callable[[Design, np.ndarray], Tensor],
-    shape: tuple[int, ...],
-    load: int,
-) -> np.ndarray:
-    """`compute(design, positions)` for the complete rows, as `(*shape, n)` with NaN for the others."""
-    result = np.full((*shape, len(table)), np.nan)
-    with torch.no_grad():
-        for rows, part in chunks(spec, table, load):
-            design, complete = spec.design(part)
-            if design is not None:
-                result[..., rows[complete]] = compute(design, rows[complete]).numpy()
-    return result
 
 
 @dataclass
@@ -83,7 +54,7 @@ class Query:
         if p is not None and type != "quantile":
             raise OptionError(f"p belongs to type='quantile', not to type={type!r}.")
         if type == "quantile":
-            probabilities = _numbers("p", _DEFAULT_PROBABILITIES if p is None else p)
+            probabilities = flat_numbers("p", _DEFAULT_PROBABILITIES if p is None else p)
             if not ((probabilities >= 0) & (probabilities <= 1)).all():
                 raise OptionError(f"p must lie between 0 and 1, not {p!r}.")
             return cls(spec, type, tensor(probabilities)[:, None], pd.Index(probabilities, name="p"))
@@ -110,7 +81,7 @@ class Query:
         return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
 
     def of_distribution(self, distribution: AnyDistribution, rows: np.ndarray, dimensions: int = 1) -> Tensor:
-        """The answer `(width, ..., n)` for a law with so many batch dimensions."""
+        """The answer `(width, ..., n)` for a distribution with so many batch dimensions."""
         points = self._points(rows, dimensions)
         if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
             distribution = at_risk(self.spec, distribution, self.entry)
@@ -165,7 +136,7 @@ def entry_point(spec: ModelSpec, entry: Any) -> Tensor | None:
 
 
 def at_risk(spec: ModelSpec, distribution: AnyDistribution, entry: Tensor | None) -> AnyDistribution:
-    """The law after `entry`. Without one, a warning if much of it lies where no training row was at risk."""
+    """The distribution after `entry`. Without one, a warning if much of it lies where no training row was at risk."""
     if entry is not None:
         return distribution.truncated(lower=entry)
     if spec.first_entry is not None:
@@ -177,60 +148,3 @@ def at_risk(spec: ModelSpec, distribution: AnyDistribution, entry: Tensor | None
                 f"prediction is arbitrary. Pass entry={spec.first_entry:.6g} to predict for those still at risk then."
             )
     return distribution
-
-
-def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
-    """Probabilities for `icdf`. Zero is left out, since its quantile may be infinite."""
-    return tensor(generator.random(shape).clip(min=2.0**-54))
-
-
-def whole_if_counts(spec: ModelSpec, draws: np.ndarray) -> np.ndarray:
-    """Counts as integers, unless one is NaN or too large for that."""
-    return draws.astype(np.int64) if spec.response.type == "count" and (draws < 2**62).all() else draws
-
-
-def responses_frame(
-    values: np.ndarray, index: pd.Index, columns: pd.Index | None, levels: list[Any] | None
-) -> pd.DataFrame:
-    if levels is None:
-        return pd.DataFrame(values, index=index, columns=columns)
-    dtype = pd.CategoricalDtype(levels, ordered=True)
-    codes = np.nan_to_num(values, nan=-1).round().astype(np.int64)
-    frame = pd.DataFrame({j: pd.Categorical.from_codes(own, dtype=dtype) for j, own in enumerate(codes.T)})
-    return frame.set_axis(index).set_axis(frame.columns if columns is None else columns, axis=1)
-
-
-def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
-    """Responses across the training range; all levels of an ordinal response."""
-    check_count("n_grid", n_grid, 2)
-    if spec.response.levels is not None:
-        return spec.response.levels
-    if spec.response.type == "count":
-        return np.unique(np.linspace(0, spec.span[1], n_grid).round()).astype(np.int64).tolist()
-    return np.linspace(*spec.span, n_grid).tolist()
-
-
-def response_points(spec: ModelSpec, q: Any) -> tuple[np.ndarray, list[Any]]:
-    """`q` as the basis takes it, and as column labels."""
-    levels = spec.response.levels
-    labels = q.tolist() if hasattr(q, "tolist") else q
-    labels = list(labels) if isinstance(labels, list | tuple | range) else [labels]
-    if levels is None:
-        return _numbers("q", labels), labels
-    codes = level_codes(plain(labels, "q"), levels)
-    if (codes < 0).any():
-        unknown = labels[int(np.argmin(codes))]
-        raise OptionError(
-            f"q has {unknown!r}, which is no level of {spec.response.label!r}. {closest(unknown, levels)}"
-        )
-    return codes.astype(float), labels
-
-
-def _numbers(option: str, given: Any) -> np.ndarray:
-    try:
-        values = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim != 1 or not len(values) or np.isnan(values).any():
-        raise OptionError(f"{option} must be a number or a flat list of numbers, not {given!r}.")
-    return values

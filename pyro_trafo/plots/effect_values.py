@@ -8,23 +8,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...data.table import Table
-from ...design.rows import Additive, Design, tensor
-from ...errors import OptionError
-from ...formula.blocks import Block
-from ...formula.model_spec import ModelSpec
-from ...formula.placement import key_of
-from ...formula.variable import level_codes
-from ...inference.estimate import Estimate
-from ...messages import closest
-from ...plots.canvas import short
-from ...plots.effects import Effect
-from ...terms.base import Codes, Column, Term
-from ...terms.factor import RandomEffect
-from ...terms.row_tensor import RowTensor
-from ...terms.smooths.smooth import Smooth
-from .. import findings
-from ..interface import FitInterface
+from ..data.table import Table
+from ..design.rows import Additive, Design, tensor
+from ..formula.blocks import Block
+from ..formula.model_spec import ModelSpec
+from ..formula.placement import key_of
+from ..formula.variable import level_codes
+from ..inference.estimate import Estimate
+from ..results.coefficients import unknown_variance
+from ..results.fit import Fit
+from ..terms.base import Codes, Column
+from ..terms.factor import RandomEffect
+from ..terms.smooths.smooth import Smooth
+from .canvas import short
+from .effect_panels import Effect
 from .examples import response_name
 from .limits import Quantity, with_limits
 
@@ -44,74 +41,11 @@ class _Grid(NamedTuple):
     held: list[str]
 
 
-def drawable_blocks(spec: ModelSpec) -> list[Block]:
-    return [block for block in spec.blocks if _is_drawable(spec, block)]
-
-
-def chosen_blocks(spec: ModelSpec, term: Any) -> list[Block]:
-    """The drawable blocks that `term` names, by label or by variable; all of them for None."""
-    drawable = drawable_blocks(spec)
-    if term is None:
-        if not drawable:
-            raise OptionError("The model has no smooth, random effect or network of one number. Try type='coef'.")
-        return drawable
-    chosen: list[Block] = []
-    for name in term if isinstance(term, list | tuple) and term else [term]:
-        found = _named(spec, drawable, name)
-        if not found and _named(spec, spec.blocks, name):
-            raise OptionError(
-                f"{name!r} is not in a smooth, a random effect, or a shifting or scaling network of one number. "
-                "Show it with type='coef', or with type='trafo' for rows that differ in it."
-            )
-        if not found:
-            known = [*map(key_of, drawable), *(own for block in drawable for own in _variable_names(spec, block))]
-            raise OptionError(f"Unknown term {name!r}. {closest(name, known)}")
-        chosen += [block for block in found if all(block is not earlier for earlier in chosen)]
-    return chosen
-
-
-def _named(spec: ModelSpec, blocks: list[Block], name: Any) -> list[Block]:
-    def squeezed(text: Any) -> str:
-        return "".join(str(text).split()).replace('"', "'")
-
-    return (
-        [block for block in blocks if key_of(block) == str(name)]
-        or [block for block in blocks if squeezed(key_of(block)) == squeezed(name)]
-        or [block for block in blocks if squeezed(block.label) == squeezed(name)]
-        or [block for block in blocks if str(name) in _variable_names(spec, block)]
-    )
-
-
-def _variable_names(spec: ModelSpec, block: Block) -> list[str]:
-    expressions = [spec.variables[j].expression for j in block.variables]
-    return [name for expression in expressions for name in (expression.label, *expression.columns)]
-
-
-def _is_drawable(spec: ModelSpec, block: Block) -> bool:
-    inputs = [spec.variables[j] for j in block.variables]
-    if not all(one.described.is_factor or one.described.span for one in inputs):
-        return False
-    if block.form != "network":
-        return bool(block.names) and _is_smooth(block.term)
-    if block.part == "interacting" or len(inputs) > 1 or inputs[0].described.is_factor:
-        return False
-    # The linear part that was moved out of the network must be computable on the grid too.
-    others = {j for shared in _shared_blocks(spec, block) for j in shared.variables} - set(block.variables)
-    return all(inputs[0].expression.is_column and not spec.variables[j].described.is_factor for j in others)
-
-
-def _is_smooth(term: Term) -> bool:
-    if isinstance(term, RowTensor):
-        return any(map(_is_smooth, term.terms))
-    is_users = type(term).__module__.rpartition(".")[0] != Term.__module__.rpartition(".")[0]
-    return is_users or isinstance(term, Smooth | RandomEffect)
-
-
 def effect_of(
-    source: FitInterface, block: Block, level: float, n_grid: int | None, q: tuple[np.ndarray, Any], rows: Table | None
+    fit: Fit, block: Block, level: float, n_grid: int | None, q: tuple[np.ndarray, Any], rows: Table | None
 ) -> Effect:
     """`q` holds the responses for an interacting term, as numbers and as labels; `rows` gives the rug."""
-    spec = source._spec
+    spec = fit.spec
     grid = _grid(spec, block, n_grid)
     points, names = grid.points, grid.names
     if block.form == "mixture":
@@ -120,7 +54,7 @@ def effect_of(
         names = names | {"q": response_name(spec)}
     else:
         quantity = (_of_network if block.form == "network" else _additive)(spec, block, grid)
-    frame = with_limits(source, quantity, points, "effect", level)
+    frame = with_limits(fit, quantity, points, "effect", level)
     frame.insert(0, "term", key_of(block))
     unit = "effect on 2 log(scale)" if block.part == "scaling" else "effect on h"
     if multipliers := [] if block.form == "mixture" else _multipliers(spec, block):
@@ -204,7 +138,7 @@ def _additive(spec: ModelSpec, block: Block, grid: _Grid) -> Quantity:
 
         def errors(estimate: Estimate) -> Tensor:
             if estimate.covariance is None:
-                return torch.where(findings.unknown_variance(spec, estimate)[index], torch.nan, 0 * factor)
+                return torch.where(unknown_variance(spec, estimate)[index], torch.nan, 0 * factor)
             return estimate.covariance.variances()[index].sqrt() * factor.abs()
 
         return Quantity(lambda _, vectors: vectors[..., index] * factor, errors)
@@ -251,7 +185,7 @@ def _slot_number(spec: ModelSpec, block: Block) -> int:
     return [slot.label for slot in spec.layout.networks].index(key_of(block))
 
 
-def _shared_blocks(spec: ModelSpec, block: Block) -> list[Block]:
+def shared_blocks(spec: ModelSpec, block: Block) -> list[Block]:
     """The linear terms that take over what is linear in a network."""
     shared, start = (
         spec.layout.networks[_slot_number(spec, block)].shared_columns,
@@ -266,7 +200,7 @@ def _of_network(spec: ModelSpec, block: Block, grid: _Grid) -> Quantity:
     x, columns = grid.columns[own], dict(grid.columns)
     table = Table({name: pd.Series(x) for name in spec.variables[own].expression.columns}, pd.RangeIndex(len(x)))
     dense = np.zeros((len(x), slots.stop - slots.start))
-    for shared in _shared_blocks(spec, block):
+    for shared in shared_blocks(spec, block):
         for j in set(shared.variables) - set(columns):
             columns[j] = spec.variables[j].column(spec.variables[j].expression.evaluate(table, spec.context), table)
         where = slice(shared.where.start - slots.start, shared.where.stop - slots.start)

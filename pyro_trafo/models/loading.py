@@ -1,0 +1,57 @@
+"""Opening a saved model, ensemble or posterior."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from torch.distributions import Distribution
+
+from ..arguments import suggests_keywords
+from ..distributions import Basis
+from ..formula.modules import private_sources
+from ..results.fit import EnsembleFit, PointFit, PosteriorFit
+from ..storage.codec import Supplied
+from ..storage.fits import read_fit
+from ..terms.base import Term
+from .ensemble import Ensemble
+from .model import TransformationModel
+from .named import NAMED_MODELS
+from .posterior import Posterior
+
+_MODELS = {kind.__name__: kind for kind in (*NAMED_MODELS, TransformationModel)}
+
+
+@suggests_keywords
+def load(
+    path: str | os.PathLike[str],
+    *,
+    networks: Mapping[str, Any] | None = None,
+    terms: Mapping[str, type[Term]] | None = None,
+    context: Mapping[str, Any] | None = None,
+    basis: Basis | None = None,
+    latent: Distribution | None = None,
+) -> TransformationModel | Ensemble | Posterior:
+    """Open a saved model, ensemble or posterior. Nothing is unpickled, and no code from the file runs.
+
+    So the code that was your own is passed in again. The result has no training rows: give its methods data.
+
+    Args:
+        path: The file.
+        networks: As when the model was built; copies of them get the saved weights.
+        terms: As when the model was built.
+        context: The formula's own functions.
+        basis: The model's basis, if that was your own subclass.
+        latent: The model's latent distribution, if that was your own distribution.
+    """
+    fit = read_fit(path, Supplied(terms or {}, context or {}, basis, latent), private_sources(networks))
+    if isinstance(fit, EnsembleFit):
+        return Ensemble(fit, [_model(member) for member in fit.members])
+    if isinstance(fit, PosteriorFit):
+        return Posterior(fit)
+    assert isinstance(fit, PointFit)
+    return _model(fit)
+
+
+def _model(fit: PointFit) -> TransformationModel:
+    # A user's subclass is not at hand, and its fit needs nothing of it.
+    return _MODELS.get(fit.model_name, TransformationModel)(fit, None)

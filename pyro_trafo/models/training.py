@@ -1,0 +1,119 @@
+"""What a model keeps in order to be trained, and the fits that training gives."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..arguments import check_choice, check_count
+from ..data.table import Table
+from ..design.networks import check_outputs
+from ..design.tabulated import Observations
+from ..errors import OptionError
+from ..formula.learning import ModelOptions, learn
+from ..formula.model_spec import ModelSpec
+from ..formula.modules import build_modules
+from ..formula.splitting import training_and_validation
+from ..inference.estimate import Estimate
+from ..inference.fitting import Fitting
+from ..inference.options import FitOptions
+from ..results.fit import EnsembleFit, PointFit
+from ..results.fit_warnings import warn_about
+from ..results.row_counts import RowCounts
+from ..seeds import Stream, child_seed
+from .jobs import Job, run_jobs, split_options
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The part of a model that a saved file does not hold, apart from the rows themselves."""
+
+    options: ModelOptions
+    #: Which rows of the training table are in use.
+    kept: np.ndarray
+    #: The user's networks by name: factories, or private copies of instances.
+    networks: Mapping[str, Any]
+    device: torch.device
+
+    def for_pickling(self, modules: Mapping[str, torch.nn.Module]) -> "Setup":
+        """A lambda cannot be pickled, so further copies of its network are then drawn from the one it built."""
+        networks = {name: one if _can_pickle(one) else modules.get(name) for name, one in self.networks.items()}
+        return replace(self, networks=networks)
+
+
+def untrained_fit(
+    options: ModelOptions, table: Table, networks: Mapping[str, Any], seed: int, model_name: str
+) -> tuple[PointFit, np.ndarray]:
+    """Learn the model's specification from the table. Gives the fit, and which rows it uses."""
+    spec, observations, kept = learn(options, table)
+    fit = PointFit(
+        spec=spec,
+        seed=seed,
+        table=table if kept.all() else spec.without_new_levels(table),
+        estimate=untrained_estimate(spec, networks, seed),
+        counts=RowCounts.of(observations.outcome, int((~kept).sum())),
+        model_name=model_name,
+        observations=observations,
+    )
+    check_outputs(spec.layout, fit.estimate.modules, observations.design)
+    return fit, kept
+
+
+def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
+    modules = build_modules(spec, sources, child_seed(seed, Stream.INITIAL_WEIGHTS), reset=reset)
+    return Estimate(spec.layout.start.nan_to_num(0.0), modules, torch.zeros_like(spec.layout.held))
+
+
+def trained_fit(
+    fit: PointFit, setup: Setup, options: FitOptions, validation_split: float | None, validation_data: Any
+) -> tuple[PointFit, BaseException | None]:
+    """Train on from `fit`. Gives the new fit, and whatever cut the training short."""
+    rows = _split(fit, setup, validation_split, validation_data)
+    fitting = Fitting(fit.spec.layout, fit.estimate, *rows, options)
+    result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=True)
+    warn_about(fit.spec, result)
+    return fit.with_estimate(result.estimate), result.interruption
+
+
+def ensemble_fit(
+    fit: PointFit, setup: Setup, count: int, pool: str, n_jobs: int, fit_options: Mapping[str, Any]
+) -> EnsembleFit:
+    """Train `count` copies, each from its own initial weights and with its own batch order."""
+    check_choice("pool", pool, ("trafo", "density"))
+    options, held_out = split_options(fit_options, ("validation_split", "validation_data"), ("n_members", "pool"))
+    spec, rows = fit.spec, _split(fit, setup, *held_out)
+    seeds = [child_seed(fit.seed, Stream.MEMBERS, number) for number in range(check_count("n_members", count))]
+    jobs = [Job(spec.layout, untrained_estimate(spec, setup.networks, seed, reset=True), *rows, seed) for seed in seeds]
+    members, failures = [], {}
+    for number, result in enumerate(run_jobs(jobs, options, setup.device, n_jobs, "member")):
+        if isinstance(result, str):
+            failures[number] = result
+        else:
+            warn_about(spec, result, f"Member {number}: ")
+            members.append(fit.with_estimate(result.estimate))
+    weights = np.full(len(members), 1 / len(members))
+    return EnsembleFit(
+        spec=spec, seed=fit.seed, table=fit.table, members=tuple(members), weights=weights, pool=pool, failures=failures
+    )
+
+
+def _split(fit: PointFit, setup: Setup, share: float | None, data: Any) -> tuple[Observations, Observations | None]:
+    assert fit.table is not None
+    return training_and_validation(fit.spec, fit.training_observations(), fit.table, setup.kept, share, data, fit.seed)
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise OptionError(f"The device {device!r} is not available, or has no float64: {error}") from None
+
+
+def _can_pickle(source: Any) -> bool:
+    try:
+        return isinstance(source, torch.nn.Module) or bool(pickle.dumps(source))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False

@@ -1,0 +1,1 @@
+"""How well a fit describes observed responses: likelihoods, scores and residuals."""

@@ -1,0 +1,254 @@
+"""A fit as one immutable value: a single estimate, an ensemble of estimates, or posterior draws.
+
+Predictions, scores, summaries, plots and storage take a `Fit`, and never the object that the user holds.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.table import Table
+from ..design import scoring
+from ..design.layout import Predictors
+from ..design.mixture import AnyDistribution, Mixture
+from ..design.pairing import paired_predictors
+from ..design.rows import Design, Outcome, tensor
+from ..design.tabulated import Observations
+from ..errors import DataError, NotFittedError
+from ..formula.model_spec import ModelSpec
+from ..inference.estimate import Estimate
+from ..inference.hessian.aliasing import find_aliases
+from ..inference.newton.start import starting_vector
+from .row_counts import RowCounts
+from .rows import over_observed_rows
+
+#: Predictions use at most this many posterior draws, evenly spaced.
+_PREDICTION_DRAWS = 1000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """Whatever gives each row of a table a distribution of the response."""
+
+    spec: ModelSpec
+    seed: int
+    #: The training data; None after loading from a file.
+    table: Table | None
+
+    @property
+    def n_components(self) -> int:
+        """The number of coefficient vectors that are evaluated for each row."""
+        return 1
+
+    @property
+    def component_weights(self) -> Tensor | None:
+        """The weights of the components, if a row's distribution is a mixture."""
+        return None
+
+    def predictors(self, design: Design) -> Predictors:
+        """The parameters of each row's distribution. Those of a mixture have its components as a first dimension."""
+        raise NotImplementedError
+
+    def distribution_of(self, predictors: Predictors) -> AnyDistribution:
+        components, weights = self.spec.layout.distribution(predictors), self.component_weights
+        return components if weights is None else Mixture(components, weights)
+
+    def distribution(self, design: Design) -> AnyDistribution:
+        return self.distribution_of(self.predictors(design))
+
+    def next_values(self, design: Design, uniform: Tensor, path_choice: Tensor) -> Tensor:
+        """One step of each forecast path. `path_choice` is uniform too, and stays the same along a path."""
+        distribution = self.distribution(design)
+        # An ensemble mixes each step's density, so a path picks its member afresh at every step.
+        return distribution.draw(uniform) if isinstance(distribution, Mixture) else distribution.icdf(uniform)
+
+    def require_trained(self) -> None:
+        """Only a single estimate can be untrained."""
+
+    def rows(self, newdata: Any, *, needs_response: bool = False) -> Table:
+        """The user's data as a table, or the training data for None."""
+        self.require_trained()
+        if newdata is not None:
+            return self.spec.read(newdata, needs_response=needs_response)
+        if self.table is None:
+            raise DataError("A saved file holds no training rows. Pass the data to this call.")
+        return self.table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PointFit(Fit):
+    """One estimate of the coefficients and the networks."""
+
+    estimate: Estimate
+    counts: RowCounts
+    #: The name of the model's class, for summaries and messages.
+    model_name: str
+    #: The training rows as tensors; None after loading from a file.
+    observations: Observations | None = None
+    #: The training log-likelihood, where there is no table to compute it from.
+    recorded_log_likelihood: float | None = None
+
+    def predictors(self, design: Design) -> Predictors:
+        return self.estimate.predictors(self.spec.layout, design)
+
+    @property
+    def is_trained(self) -> bool:
+        return self.estimate.method is not None
+
+    def require_trained(self) -> None:
+        if not self.is_trained:
+            raise NotFittedError(f"This {self.model_name} is not trained yet. Call fit() first.")
+
+    def training_observations(self) -> Observations:
+        if self.observations is None:
+            raise DataError(
+                "A saved file holds no training rows, and this call needs them. Build the model anew from the data."
+            )
+        return self.observations
+
+    def with_estimate(self, estimate: Estimate) -> "PointFit":
+        return replace(self, estimate=estimate, recorded_log_likelihood=None)
+
+    def current_estimate(self) -> Estimate:
+        """The estimate; before training, the values that training starts from."""
+        if self.is_trained or self.observations is None:
+            return self.estimate
+        layout = self.spec.layout
+        aliased = find_aliases(layout, self.observations.design).aliased
+        return Estimate(starting_vector(layout, self.observations, aliased), self.estimate.modules, aliased)
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        """Of the training rows, without penalties."""
+        if self.recorded_log_likelihood is not None:
+            return self.recorded_log_likelihood
+
+        def measure(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
+            return scoring.log_likelihoods(self.distribution(design), outcome)
+
+        return float(over_observed_rows(self.spec, self.rows(None), measure, (), 1).total())
+
+    @property
+    def edf(self) -> float:
+        self.require_trained()
+        assert self.estimate.edf is not None
+        return float(self.estimate.edf.sum())
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(math.log(self.counts.used))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return pd.DataFrame(self.estimate.history or {"epoch": [], "loss": []})
+
+    def _criterion(self, price: float) -> float:
+        return math.nan if self.estimate.modules else -2 * self.log_likelihood + price * self.edf
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EnsembleFit(Fit):
+    """Several estimates of one model, pooled by their transformation functions or by their densities."""
+
+    members: tuple[PointFit, ...]
+    #: One for each member; they sum to one.
+    weights: np.ndarray
+    #: "trafo" or "density".
+    pool: str
+    #: Why a member is missing, by its number.
+    failures: Mapping[int, str]
+
+    @property
+    def n_components(self) -> int:
+        return len(self.members)
+
+    @property
+    def component_weights(self) -> Tensor | None:
+        return tensor(self.weights) if self.pool == "density" else None
+
+    @property
+    def labels(self) -> list[str]:
+        numbers = (j for j in range(len(self.members) + len(self.failures)) if j not in self.failures)
+        return [f"member {number}" for number in numbers]
+
+    def predictors(self, design: Design) -> Predictors:
+        stacked = self.stacked(design)
+        return stacked if self.pool == "density" else _mean_transformation(stacked, tensor(self.weights))
+
+    def stacked(self, design: Design) -> Predictors:
+        """The members' predictors, along a new first dimension."""
+        each = [member.predictors(design) for member in self.members]
+        return Predictors(*(None if parts[0] is None else torch.stack(parts) for parts in zip(*each, strict=True)))  # type: ignore[arg-type]
+
+    def pooled(self, stacked: Predictors, weights: Tensor) -> AnyDistribution:
+        """The pooled distribution under any weights, differentiable in them."""
+        if self.pool == "density":
+            return Mixture(self.spec.layout.distribution(stacked), weights)
+        return self.spec.layout.distribution(_mean_transformation(stacked, weights))
+
+
+def _mean_transformation(stacked: Predictors, weights: Tensor) -> Predictors:
+    baseline, shift, scale = stacked
+    scaled = baseline if scale is None else baseline * scale[..., None]
+    return Predictors(torch.tensordot(weights, scaled, 1), weights @ shift, None)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`vectors` `(chains, draws, p)`, beside the estimate whose networks they go with."""
+
+    estimate: Estimate
+    vectors: Tensor
+    #: The sampler's diagnostics `(chains, draws)`, by their names in ArviZ.
+    statistics: dict[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def from_covariance(cls, estimate: Estimate, count: int, seed: int) -> "Draws":
+        """The normal approximation that needs no data. It ignores the baseline's bounds."""
+        if estimate.covariance is None:
+            raise NotFittedError("A member has no covariance matrix to draw from.")
+        noise = tensor(np.random.default_rng(seed).normal(size=(1, count, len(estimate.vector))))
+        return cls(estimate, estimate.vector + estimate.covariance.factor.colouring()(noise) * estimate.covariance.kept)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PosteriorFit(Fit):
+    """Draws of the coefficients. A row's distribution is the posterior predictive one."""
+
+    draws: Draws
+    method: str
+
+    @property
+    def thinned(self) -> Tensor:
+        """The draws `(D, p)` that predictions use."""
+        vectors = self.draws.vectors.flatten(0, 1)
+        return vectors[:: math.ceil(len(vectors) / _PREDICTION_DRAWS)]
+
+    @property
+    def n_components(self) -> int:
+        return len(self.thinned)
+
+    @property
+    def component_weights(self) -> Tensor:
+        return self.thinned.new_full((self.n_components,), 1 / self.n_components)
+
+    def predictors(self, design: Design) -> Predictors:
+        layout = self.spec.layout
+        return layout.predictors(self.thinned, self.draws.estimate.frozen(layout, design))
+
+    def next_values(self, design: Design, uniform: Tensor, path_choice: Tensor) -> Tensor:
+        """Each path keeps one posterior draw throughout."""
+        layout, vectors = self.spec.layout, self.thinned[(path_choice * self.n_components).long()]
+        predictors = paired_predictors(layout, vectors, self.draws.estimate.frozen(layout, design))
+        return layout.distribution(predictors).icdf(uniform)

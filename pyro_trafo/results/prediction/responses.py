@@ -1,0 +1,72 @@
+"""Responses as users write and read them, and as the basis takes them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ...arguments import check_count
+from ...data.table import plain
+from ...design.rows import tensor
+from ...errors import OptionError
+from ...formula.model_spec import ModelSpec
+from ...formula.variable import level_codes
+from ...messages import closest
+
+
+def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
+    """Probabilities for `icdf`. Zero is left out, since its quantile may be infinite."""
+    return tensor(generator.random(shape).clip(min=2.0**-54))
+
+
+def whole_if_counts(spec: ModelSpec, draws: np.ndarray) -> np.ndarray:
+    """Counts as integers, unless one is NaN or too large for that."""
+    return draws.astype(np.int64) if spec.response.type == "count" and (draws < 2**62).all() else draws
+
+
+def responses_frame(
+    values: np.ndarray, index: pd.Index, columns: pd.Index | None, levels: list[Any] | None
+) -> pd.DataFrame:
+    if levels is None:
+        return pd.DataFrame(values, index=index, columns=columns)
+    dtype = pd.CategoricalDtype(levels, ordered=True)
+    codes = np.nan_to_num(values, nan=-1).round().astype(np.int64)
+    frame = pd.DataFrame({j: pd.Categorical.from_codes(own, dtype=dtype) for j, own in enumerate(codes.T)})
+    return frame.set_axis(index).set_axis(frame.columns if columns is None else columns, axis=1)
+
+
+def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
+    """Responses across the training range; all levels of an ordinal response."""
+    check_count("n_grid", n_grid, 2)
+    if spec.response.levels is not None:
+        return spec.response.levels
+    if spec.response.type == "count":
+        return np.unique(np.linspace(0, spec.span[1], n_grid).round()).astype(np.int64).tolist()
+    return np.linspace(*spec.span, n_grid).tolist()
+
+
+def response_points(spec: ModelSpec, q: Any) -> tuple[np.ndarray, list[Any]]:
+    """`q` as the basis takes it, and as column labels."""
+    levels = spec.response.levels
+    labels = q.tolist() if hasattr(q, "tolist") else q
+    labels = list(labels) if isinstance(labels, list | tuple | range) else [labels]
+    if levels is None:
+        return flat_numbers("q", labels), labels
+    codes = level_codes(plain(labels, "q"), levels)
+    if (codes < 0).any():
+        unknown = labels[int(np.argmin(codes))]
+        raise OptionError(
+            f"q has {unknown!r}, which is no level of {spec.response.label!r}. {closest(unknown, levels)}"
+        )
+    return codes.astype(float), labels
+
+
+def flat_numbers(option: str, given: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or np.isnan(values).any():
+        raise OptionError(f"{option} must be a number or a flat list of numbers, not {given!r}.")
+    return values

@@ -1,0 +1,57 @@
+"""The whole distribution of every row, and draws from it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ...arguments import check_count
+from ...data.table import Table
+from ...design.layout import Predictors
+from ...design.mixture import AnyDistribution
+from ...design.rows import Design, tensor
+from ...seeds import settled_seed
+from ..fit import Fit
+from ..rows import over_rows
+from .queries import at_risk, entry_point
+from .responses import open_uniform, responses_frame, whole_if_counts
+
+
+def distribution(fit: Fit, table: Table) -> AnyDistribution:
+    """One batch with a member for each row of the table; the parameters of an incomplete row are NaN."""
+    components = () if fit.component_weights is None else (fit.n_components,)
+
+    def parameters(design: Design, _: np.ndarray) -> Tensor:
+        baseline, shift, scale = fit.predictors(design)
+        scale = torch.ones_like(shift) if scale is None else scale.expand_as(shift)
+        return torch.cat([shift[None], scale[None], baseline.expand(*shift.shape, -1).movedim(-1, 0)])
+
+    shape = 2 + fit.spec.layout.basis.size, *components
+    rows = tensor(over_rows(fit.spec, table, parameters, shape, fit.n_components))
+    found = fit.distribution_of(Predictors(rows[2:].movedim(0, -1).contiguous(), rows[0], rows[1]))
+    # The NaN rows would not pass the constructor's checks, but the user's values should be checked as usual.
+    found._validate_args = Distribution._validate_args
+    return found
+
+
+def simulate(fit: Fit, table: Table, n: int, seed: int | None, entry: Any) -> pd.DataFrame:
+    """Rows by draws. Under a posterior, all rows of one column share a draw of the coefficients."""
+    spec, n, generator = fit.spec, check_count("n", n), np.random.default_rng(settled_seed(seed))
+    uniform, start = open_uniform(generator, (n, len(table))), entry_point(spec, entry)
+    weights = fit.component_weights
+    picked = None if weights is None else torch.from_numpy(generator.choice(len(weights), n, p=weights.numpy()))
+
+    def draw(design: Design, rows: np.ndarray) -> Tensor:
+        predictors = fit.predictors(design)
+        # Surviving until entry reweighs the components row by row, so then the mixture itself is inverted.
+        if picked is None or start is not None:
+            return at_risk(spec, fit.distribution_of(predictors), start).icdf(uniform[:, rows])
+        chosen = Predictors(*(None if part is None else part[picked] for part in predictors))  # type: ignore[arg-type]
+        return at_risk(spec, spec.layout.distribution(chosen), None).icdf(uniform[:, rows])
+
+    load = max(n, fit.n_components) if start is None or picked is None else n * fit.n_components
+    draws = whole_if_counts(spec, over_rows(spec, table, draw, (n,), load))
+    return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), spec.response.levels)

@@ -1,0 +1,78 @@
+"""Computing something for every row of a table, in chunks of bounded memory."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.table import Table
+from ..design.rows import Design, Outcome
+from ..formula.model_spec import ModelSpec, weights_of
+
+#: Numbers in the largest array that one chunk of rows needs.
+_CHUNK_NUMBERS = 2**21
+
+
+#: Takes a chunk's design, its responses and the rows' positions in the table, and gives values `(..., n)`.
+Measure = Callable[[Design, Outcome, np.ndarray], Tensor]
+
+
+class Scored(NamedTuple):
+    """A value `(..., n)` and a weight for each row; NaN where a row could not be scored."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    index: pd.Index
+
+    @property
+    def counted(self) -> np.ndarray:
+        return self.weights > 0
+
+    def total(self) -> Any:
+        return self.values[..., self.counted] @ self.weights[self.counted]
+
+    def mean(self) -> Any:
+        return self.total() / self.weights[self.counted].sum()
+
+
+def chunks(spec: ModelSpec, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
+    """The table in parts of bounded memory, given how many values each row is asked for."""
+    layout = spec.layout
+    step = max(1, _CHUNK_NUMBERS // (layout.autoregressive.stop + load * layout.basis.size))
+    for start in range(0, len(table), step):
+        rows = np.arange(start, min(start + step, len(table)))
+        yield rows, table if len(rows) == len(table) else table.take(slice(start, start + step))
+
+
+def over_rows(
+    spec: ModelSpec,
+    table: Table,
+    compute: Callable[[Design, np.ndarray], Tensor],
+    shape: tuple[int, ...],
+    load: int,
+) -> np.ndarray:
+    """`compute(design, positions)` for the complete rows, as `(*shape, n)` with NaN for the others."""
+    result = np.full((*shape, len(table)), np.nan)
+    with torch.no_grad():
+        for rows, part in chunks(spec, table, load):
+            design, complete = spec.design(part)
+            if design is not None:
+                result[..., rows[complete]] = compute(design, rows[complete]).numpy()
+    return result
+
+
+def over_observed_rows(spec: ModelSpec, table: Table, measure: Measure, shape: tuple[int, ...], load: int) -> Scored:
+    """`measure` for the rows that are complete, response included, and have weight."""
+    values, weights = np.full((*shape, len(table)), np.nan), np.full(len(table), np.nan)
+    with torch.no_grad():
+        for rows, part in chunks(spec, table, load):
+            design, outcome, complete = spec.observed(part)
+            if design is not None and outcome is not None:
+                values[..., rows[complete]] = measure(design, outcome, rows[complete]).numpy()
+                weights[rows[complete]] = 1.0 if outcome.weights is None else outcome.weights.numpy()
+    if (given := weights_of(table)) is not None:
+        weights[given == 0] = 0.0
+    return Scored(values, weights, table.index)
