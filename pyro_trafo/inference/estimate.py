@@ -17,7 +17,7 @@ from .hessian.derivatives import Expansion
 from .newton.solver import pulled_back
 
 
-@dataclass
+@dataclass(frozen=True)
 class Covariance:
     """The inverse of the penalised information, among the `kept` coefficients."""
 
@@ -31,7 +31,7 @@ class Covariance:
         return self.factor.inverse_block(index) * self.kept[index] * self.kept[index, None]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Estimate:
     vector: Tensor
     modules: dict[str, torch.nn.Module]

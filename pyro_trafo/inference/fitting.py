@@ -14,7 +14,7 @@ from .hessian.derivatives import Likelihood
 from .newton.movement import movements
 from .newton.solver import MAX_STEPS, Newton
 from .options import Epoch, FitOptions
-from .problem import Problem, Result, furthest
+from .problem import Problem, Result, Shortfall
 from .svi.replicas import require_same_problem
 from .svi.route import SviRoute
 from .svi.sharding import Shard
@@ -46,12 +46,12 @@ class Fitting(Problem):
         if not history:
             self._record(newton, history)
         result.diverging = newton.diverging()
-        result.estimate.converged = newton.converged and result.diverging is None
+        result.estimate = replace(self.previous, converged=newton.converged and result.diverging is None)
         if not (newton.converged or newton.stopped or result.interruption):
             remaining = newton.step(self.held)
             moved = movements(newton.likelihood, newton.vector, remaining.direction)
-            result.shortfall = (
-                f"Newton's method stopped after {newton.steps} steps, with {furthest(moved)} still moving"
+            result.shortfall = Shortfall.naming_furthest(
+                f"Newton's method stopped after {newton.steps} steps, with {{}} still moving", moved
             )
         return self.completed(result, newton.vector, newton.penalty, newton.expansion, history)
 

@@ -1,7 +1,8 @@
 """What both routes of `fit` share: where to start, how to run Newton's method, and the result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,23 @@ from .options import FitOptions
 from .smoothing.selection import fixed_penalty
 
 
+class Shortfall(NamedTuple):
+    """Why an estimate is not the optimum."""
+
+    reason: str
+    #: Whether it is the baseline that has the furthest to go.
+    is_in_baseline: bool = False
+
+    @classmethod
+    def naming_furthest(cls, template: str, moved: dict[str, float]) -> "Shortfall":
+        """Fill the template's `{}` with the term that one more step would move the most."""
+        terms = {label: distance for label, distance in moved.items() if label != "baseline"}
+        # The baseline follows whatever else moves, so it is named only if it moves alone.
+        if not terms or max(terms.values()) < moved["baseline"] / 10:
+            return cls(template.format("the baseline"), is_in_baseline=True)
+        return cls(template.format(repr(max(terms, key=terms.__getitem__))))
+
+
 @dataclass
 class Result:
     """What the caller has to tell the user about."""
@@ -27,7 +45,7 @@ class Result:
     #: The coefficients that run off to infinity.
     diverging: Tensor | None = None
     #: Why the estimate is not the optimum, if it is not and the user did not ask to stop.
-    shortfall: str | None = None
+    shortfall: Shortfall | None = None
     #: What ended training early, to be raised once the estimate is kept.
     interruption: BaseException | None = None
 
@@ -94,17 +112,17 @@ class Problem:
     def completed(
         self, result: Result, vector: Tensor, penalty: Penalty, expansion: Expansion, history: list[dict[str, float]]
     ) -> Result:
-        estimate = result.estimate
-        estimate.vector, estimate.smoothing, estimate.aliased = vector, penalty.weights, self.aliases.aliased
-        estimate.method, estimate.history = self.method, [*self.previous.history, *history]
-        estimate.covariance, estimate.edf = curvature(self.layout, expansion, penalty, vector, self.aliases)
-        if result.interruption is not None:
-            estimate.converged, result.shortfall = False, None
-        return result
-
-
-def furthest(moved: dict[str, float]) -> str:
-    terms = {label: distance for label, distance in moved.items() if label != "baseline"}
-    # The baseline follows whatever else moves, so it is named only if it moves alone.
-    is_alone = max(terms.values(), default=0.0) < moved["baseline"] / 10
-    return "the baseline" if is_alone or not terms else repr(max(terms, key=terms.__getitem__))
+        covariance, edf = curvature(self.layout, expansion, penalty, vector, self.aliases)
+        is_whole = result.interruption is None
+        estimate = replace(
+            result.estimate,
+            vector=vector,
+            smoothing=penalty.weights,
+            aliased=self.aliases.aliased,
+            covariance=covariance,
+            edf=edf,
+            method=self.method,
+            converged=result.estimate.converged and is_whole,
+            history=[*self.previous.history, *history],
+        )
+        return replace(result, estimate=estimate, shortfall=result.shortfall if is_whole else None)

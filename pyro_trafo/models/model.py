@@ -147,6 +147,7 @@ class TransformationModel(FitInterface):
         callbacks: Sequence[Callable[[Any], Any]] | None = None,
         loss: Any = None,
         progress: bool | None = None,
+        shard: bool = True,
     ) -> Self:
         """Maximise the penalised likelihood, and return the model. A second call continues the first.
 
@@ -166,11 +167,14 @@ class TransformationModel(FitInterface):
                 `optimizers`, called after each epoch. A true result stops training.
             loss: A Pyro ELBO, or a function `(distribution, y)` that gives each row's loss.
             progress: Whether to show a progress bar; by default, once training has taken two seconds.
+            shard: Under `torchrun`, whether all processes train this model together. Pass False to fit on one.
         """
         options = FitOptions(
             method, epochs, batch_size, learning_rate, optimizer, scheduler, patience, callbacks, loss, progress
         )
-        self._current, interruption = trained_fit(*self._trainable(), options, validation_split, validation_data)
+        self._current, interruption = trained_fit(
+            *self._trainable(), options, validation_split, validation_data, shard=shard
+        )
         if interruption is not None:
             raise interruption
         return self

@@ -68,12 +68,18 @@ def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *
 
 
 def trained_fit(
-    fit: PointFit, setup: Setup, options: FitOptions, validation_split: float | None, validation_data: Any
+    fit: PointFit,
+    setup: Setup,
+    options: FitOptions,
+    validation_split: float | None,
+    validation_data: Any,
+    *,
+    shard: bool,
 ) -> tuple[PointFit, BaseException | None]:
     """Train on from `fit`. Gives the new fit, and whatever cut the training short."""
     rows = _split(fit, setup, validation_split, validation_data)
     fitting = Fitting(fit.spec.layout, fit.estimate, *rows, options)
-    result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=True)
+    result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard)
     warn_about(fit.spec, result)
     return fit.with_estimate(result.estimate), result.interruption
 

@@ -26,9 +26,9 @@ def warn_about(spec: ModelSpec, result: Result, prefix: str = "") -> None:
         )
     elif result.shortfall is not None:
         terms = [block.label for block in spec.blocks_in("interacting")]
-        varies = f" It varies with {few(terms)}." if terms and result.is_baseline_furthest else ""
+        varies = f" It varies with {few(terms)}." if terms and result.shortfall.is_in_baseline else ""
         warn(
-            f"{prefix}No convergence: {result.shortfall}.{varies} Fit again to continue, or simplify the model.",
+            f"{prefix}No convergence: {result.shortfall.reason}.{varies} Fit again to continue, or simplify the model.",
             ConvergenceWarning,
         )
     elif estimate.covariance is None and result.interruption is None:

@@ -120,7 +120,7 @@ def test_a_loaded_object_plots_without_its_rows(kind, request, data, tmp_path):
 
 
 def test_matplotlib_is_imported_only_to_draw():
-    code = "import sys, pyro_trafo.models.plotting; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, pyro_trafo.plots.dispatch; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pyro_trafo as pt
+from pyro_trafo.models.interface import fit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_trafo.errors.ConvergenceWarning")
 
@@ -110,10 +111,10 @@ def test_an_interacting_smooth_is_the_change_in_h(data, formula, q):
 
 def test_the_band_of_an_interacting_smooth_is_the_delta_method(data):
     model = pt.BoxCoxNN("y | s(x, k=4) ~ g", data, order=3).fit()
-    frame, estimate = model.plot(q=0.5, n_grid=5, return_data=True), model._estimate
-    vector, slopes = estimate.vector, []
+    frame, estimate = model.plot(q=0.5, n_grid=5, return_data=True), fit_of(model).estimate
+    vector, slopes = estimate.vector.clone(), []
     for step in torch.eye(len(vector), dtype=torch.float64) * 1e-4:
-        estimate.vector = vector + step
+        estimate.vector.copy_(vector + step)
         slopes.append((centred(model.predict(rows(x=frame.x), "trafo", q=0.5)[0.5]) - frame.effect) / 1e-4)
     slopes, covariance = np.array(slopes), estimate.covariance.block(torch.arange(len(vector))).numpy()
     errors = np.sqrt(np.diag(slopes.T @ covariance @ slopes))

@@ -6,6 +6,7 @@ import pytest
 from torch import nn
 
 import pyro_trafo as pt
+from pyro_trafo.models.interface import fit_of
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.uniform(1, 2, (300, 4)), columns=["y", "a", "b", "lambda"]).assign(g=["u", "v"] * 150, seen=1)
@@ -64,8 +65,10 @@ def test_a_condition_is_decided_by_one_side_as_in_r():
     model = pt.SurvregNN(
         "Surv(y, (dead & (cause == 'u')) | (b > 1.9)) ~ b + I(~dead | (cause == 'u') | (b > 1.9))", frame
     )
-    assert model.n_obs == 300 and model._counts.kinds == expected._counts.kinds
-    np.testing.assert_array_equal(model._observations.design.shift.dense, expected._observations.design.shift.dense)
+    assert model.n_obs == 300 and fit_of(model).counts.kinds == fit_of(expected).counts.kinds
+    np.testing.assert_array_equal(
+        fit_of(model).observations.design.shift.dense, fit_of(expected).observations.design.shift.dense
+    )
     with pytest.warns(pt.DataWarning, match=f"missing in {(~frame['dead']).sum()} row"):
         pt.SurvregNN("Surv(y, ~dead & (cause == 'u') | (cause == 'v')) ~ b", frame)
 

@@ -130,7 +130,7 @@ def test_chunks_do_not_change_the_answers(monkeypatch):
     model, data = fitted("late entry"), DATA[:40].assign(x=DATA.x[:40].mask(DATA.index[:40] < 15))
     calls = (model.predict, model.log_likelihood, model.simulate), ({"type": "cdf"}, {"pointwise": True}, {"seed": 0})
     whole = [call(data, **options) for call, options in zip(*calls, strict=True)]
-    monkeypatch.setattr("pyro_trafo.results.queries._CHUNK_NUMBERS", 100)
+    monkeypatch.setattr("pyro_trafo.results.rows._CHUNK_NUMBERS", 100)
     for call, options, expected in zip(*calls, whole, strict=True):
         np.testing.assert_allclose(call(data, **options), expected)
 

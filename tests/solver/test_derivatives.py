@@ -9,6 +9,7 @@ import pyro_trafo as pt
 from pyro_trafo.design.layout import as_observed
 from pyro_trafo.inference.hessian import derivatives
 from pyro_trafo.inference.hessian.derivatives import Likelihood
+from pyro_trafo.models.interface import fit_of
 from tests.terms.simulated import responses
 
 LATENTS = ["normal", "logistic", "min_extreme", "max_extreme"]
@@ -39,10 +40,10 @@ def dense(arrow):
 
 
 def assert_agrees(model):
-    layout, sample = model._spec.layout, model._observations
+    layout, sample = fit_of(model).spec.layout, fit_of(model).observations
     # Away from the optimum and from zero, no term of the chain rule vanishes.
     generator = torch.Generator().manual_seed(0)
-    vector = model._starting_estimate(sample).vector
+    vector = fit_of(model).current_estimate().vector
     vector = vector + 0.2 * torch.rand(len(vector), dtype=torch.float64, generator=generator)
 
     def loss(vector):
@@ -94,5 +95,5 @@ def test_a_torch_latent():
 def test_several_pieces_of_one_kind(monkeypatch):
     monkeypatch.setattr(derivatives, "_PIECE_NUMBERS", 1)
     model = pt.CoxphNN(f"Surv(entry, time, event) {EVERYTHING}", pd.concat([frame()] * 20), order=3)
-    assert len(Likelihood(model._spec.layout, model._observations).pieces) > 3
+    assert len(Likelihood(fit_of(model).spec.layout, fit_of(model).observations).pieces) > 3
     assert_agrees(model)

@@ -10,6 +10,7 @@ from scipy.special import expit
 import pyro_trafo as pt
 from pyro_trafo.inference import problem
 from pyro_trafo.inference.hessian.derivatives import Likelihood
+from pyro_trafo.models.interface import fit_of
 from tests.terms.simulated import covariates, edf_of, noise, responses, wave
 
 LATENTS = ["normal", "logistic", "min_extreme", "max_extreme"]
@@ -18,8 +19,8 @@ LATENTS = ["normal", "logistic", "min_extreme", "max_extreme"]
 @pytest.mark.parametrize("formula", ["y | z ~ w | x", "Surv(time, event) | g ~ w", "count ~ z | fac(g)"])
 def test_a_general_optimiser_finds_nothing_better(formula):
     model = pt.TransformationModel(formula, responses(200), order=8)
-    layout, start = model._spec.layout, model._starting_estimate(model._observations).vector
-    likelihood = Likelihood(layout, model._observations)
+    layout, start = fit_of(model).spec.layout, fit_of(model).current_estimate().vector
+    likelihood = Likelihood(layout, fit_of(model).observations)
 
     def objective(vector):
         value, gradient, _ = likelihood.expand(torch.from_numpy(vector))
@@ -28,7 +29,7 @@ def test_a_general_optimiser_finds_nothing_better(formula):
     bounds = [(float(lower) + 1e-9, None) for lower in layout.lower]
     other = minimize(objective, start.numpy(), jac=True, bounds=bounds, method="SLSQP", tol=1e-10)
     assert model.fit().log_likelihood() == pytest.approx(-other.fun, abs=1e-4)
-    assert (model._estimate.vector == layout.lower).any()
+    assert (fit_of(model).estimate.vector == layout.lower).any()
 
 
 @pytest.mark.parametrize("formula", ["y ~ w + g", "Surv(time, event) ~ w | z", "count | z ~ w", "grade ~ w + rare"])
@@ -37,7 +38,7 @@ def test_the_pilot_start_gives_the_same_optimum(formula, monkeypatch):
     # The pilot sample takes every fourth row, so it misses this covariate.
     data["rare"] = (data.index % 4000 == 1).astype(float)
     piloted = pt.TransformationModel(formula, data)
-    assert len(problem.pilot_observations(piloted._spec.layout, piloted._observations)) < len(data) / 3
+    assert len(problem.pilot_observations(fit_of(piloted).spec.layout, fit_of(piloted).observations)) < len(data) / 3
     piloted.fit()
     monkeypatch.setattr(problem, "pilot_observations", lambda *_: None)
     plain = pt.TransformationModel(formula, data).fit()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pyro_trafo as pt
+from pyro_trafo.models.interface import fit_of
 from tests.terms.simulated import Hinges, responses
 
 DATA = responses(300)
@@ -48,7 +49,7 @@ def test_converges_to_a_distribution_that_is_valid_everywhere(term, part, respon
     kind, written, options, q = RESPONSES[response]
     model = kind(PARTS[part].format(written, term), DATA, terms={"hinges": Hinges}, **options).fit()
     assert model.converged
-    assert 4 - 1e-6 <= model.edf <= model._spec.layout.size
+    assert 4 - 1e-6 <= model.edf <= fit_of(model).spec.layout.size
     assert np.isfinite(model.confint().loc["v"]).all()
     cdf = model.predict(FAR, "cdf", q=q).to_numpy()
     assert ((cdf >= 0) & (cdf <= 1)).all()

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from pyro.infer import ELBO
@@ -13,10 +14,11 @@ from ...design import networks
 from ...design.penalties import Penalty
 from ...errors import TrainingError
 from .. import linear_parts
+from ..estimate import Estimate
 from ..hessian.derivatives import Likelihood
 from ..newton.movement import movements
 from ..newton.solver import Newton
-from ..problem import Problem, Result, furthest
+from ..problem import Problem, Result, Shortfall
 from .objective import Objective
 from .preconditioning import Preconditioned
 from .replicas import synchronise_networks
@@ -35,8 +37,9 @@ _NOISE = 0.1
 class SviRoute:
     def __init__(self, problem: Problem, device: torch.device, shard: Shard) -> None:
         self.problem, self.layout, self.device, self.shard = problem, problem.layout, device, shard
-        self.estimate = replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
-        self.result = Result(self.estimate)
+        self.result = Result(
+            replace(problem.previous, modules=copy.deepcopy(problem.previous.modules), converged=False)
+        )
         self.history: list[dict[str, float]] = []
         #: The negative log-likelihood at the optimum without the networks, where that was found.
         self.without_networks = math.inf
@@ -47,18 +50,25 @@ class SviRoute:
         for label, where in self.layout.terms.items():
             self.held[where] |= problem.options.rate_of([label]) == 0
 
+    @property
+    def estimate(self) -> Estimate:
+        return self.result.estimate
+
+    def _update(self, **changes: Any) -> None:
+        self.result.estimate = replace(self.estimate, **changes)
+
     def run(self, seed: int) -> Result:
-        problem, estimate, generator = self.problem, self.estimate, torch.Generator().manual_seed(seed)
+        problem, generator = self.problem, torch.Generator().manual_seed(seed)
         likelihood, penalty, vector = self._start()
         if self._has_rounds:
             training = self._train_in_rounds(likelihood, penalty, vector, generator)
         else:
             training = self._train(likelihood, penalty, vector, generator)
-        if estimate.modules:
-            likelihood = self._given(self._move_linear_parts(), estimate.vector)
-        expansion = likelihood.expand(self.layout.linear(estimate.vector))
+        if self.estimate.modules:
+            likelihood = self._given(self._move_linear_parts(), self.estimate.vector)
+        expansion = likelihood.expand(self.layout.linear(self.estimate.vector))
         self._judge(training, likelihood, penalty, expansion.value)
-        return problem.completed(self.result, estimate.vector, penalty, expansion, self.history)
+        return problem.completed(self.result, self.estimate.vector, penalty, expansion, self.history)
 
     def _train(
         self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator, pace: float = 1.0
@@ -77,7 +87,7 @@ class SviRoute:
         # If the start is kept, it is kept exactly, without its increments lifted off their bounds.
         has_moved = any(parameter.any() for parameter in coefficients.parameters.values())
         start = vector - linear_parts.as_vector(self.layout, self.estimate.moved)
-        self.estimate.vector = coefficients.vector().detach().cpu() if has_moved else start
+        self._update(vector=coefficients.vector().detach().cpu() if has_moved else start)
         self.history += training.history
         return training
 
@@ -117,7 +127,7 @@ class SviRoute:
             if not self.history:
                 raise
             self.result.interruption = interruption
-        self.estimate.vector = best.vector
+        self._update(vector=best.vector)
         return training
 
     def _start(self) -> tuple[Likelihood, Penalty, Tensor]:
@@ -199,23 +209,25 @@ class SviRoute:
         layout, estimate, observations = self.layout, self.estimate, self.problem.observations
         outputs = self._outputs()
         more = linear_parts.fitted(layout, observations, outputs, self.held)
-        estimate.moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
-        estimate.vector = estimate.vector + linear_parts.as_vector(layout, estimate.moved)
+        moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
+        self._update(moved=moved, vector=estimate.vector + linear_parts.as_vector(layout, moved))
         return linear_parts.removed(layout, observations.design, outputs, more)
 
     def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, loss: float) -> None:
         problem, result = self.problem, self.result
-        self.estimate.converged = training.converged and result.diverging is None
+        self._update(converged=training.converged and result.diverging is None)
         if result.interruption is not None:
             return
         is_untuned = problem.options.epochs is None and problem.options.loss is None and not training.stopped
         if is_untuned and loss > self.without_networks + _NOISE * penalty.total_weight:
-            self.estimate.converged = False
-            result.shortfall = "the fit is worse than without its networks, so check the scale of their inputs"
+            self._update(converged=False)
+            result.shortfall = Shortfall(
+                "the fit is worse than without its networks, so check the scale of their inputs"
+            )
         elif math.isfinite(loss) and self._knows_optimum:
             self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
         elif not (training.converged or training.stopped) and problem.options.epochs is None:
-            result.shortfall = f"the loss was still falling after {len(self.history)} epochs"
+            result.shortfall = Shortfall(f"the loss was still falling after {len(self.history)} epochs")
 
     def _judge_by_newton(self, newton: Newton, was_stopped: bool) -> None:
         """Without networks the optimum is known, so convergence is measured and not guessed."""
@@ -223,10 +235,12 @@ class SviRoute:
         newton.run(self.held)
         gap = reached - newton.objective
         result.diverging = newton.diverging()
-        self.estimate.converged = gap < _GAP and newton.converged and result.diverging is None
+        self._update(converged=gap < _GAP and newton.converged and result.diverging is None)
         if not (self.estimate.converged or was_stopped or result.diverging is not None):
             moved = movements(newton.likelihood, vector, newton.vector - vector)
-            result.shortfall = f"SVI ended {gap:.2f} log-likelihood units short, furthest off in {furthest(moved)}"
+            result.shortfall = Shortfall.naming_furthest(
+                f"SVI ended {gap:.2f} log-likelihood units short, furthest off in {{}}", moved
+            )
 
 
 def _unstuck(newton: Newton, direction: Tensor) -> Tensor:
