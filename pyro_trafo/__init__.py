@@ -29,10 +29,10 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .models.ensemble import Ensemble
+    from .models.loading import load
     from .models.model import TransformationModel
     from .models.named import BoxCoxNN, ColrNN, CotramNN, CoxphNN, LehmannNN, LmNN, PolrNN, SurvregNN, dctm, ontram
     from .models.posterior import Posterior
-    from .models.loading import load
     from .terms import Term
 
 __all__ = [
