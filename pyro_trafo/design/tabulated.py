@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions import Basis, CountBasis, TransformationDistribution, likelihood, numerics
+from ..distributions import Basis, TransformationDistribution, likelihood, numerics
 from ..distributions.censoring import Censoring
 from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
 from ..distributions.uncensored import Uncensored
@@ -67,7 +67,7 @@ def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Even
 
 def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_position: Tensor) -> Tensor:
     kind, position, top = events
-    smooth = basis.smooth_curve if isinstance(basis, CountBasis) else basis
+    smooth = basis.smooth_curve
     slope = smooth.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
     if INTERVAL not in kinds:
         return slope

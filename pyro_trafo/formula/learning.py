@@ -14,7 +14,9 @@ from ..distributions.latents import Latent
 from ..errors import warn
 from ..terms.base import Column, check_width
 from . import presets
-from .baseline.options import BasisOptions, opened_below
+from .baseline.bounds import floor_of, opened_below
+from .baseline.choice import choose_basis
+from .baseline.options import BasisOptions
 from .blocks import Block
 from .effect_map import interacting_effects
 from .formula import Formula, settle_contrasts
@@ -50,8 +52,8 @@ def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations,
     response.learn(response_columns, [table.columns[c] for c in lag_columns], options.basis.response_type)
     outcome = response.outcome(response_columns, table, weights_of(table))
     response.check_training(outcome)
-    basis = options.basis.choose(response, outcome)
-    floor = options.basis.floor(response, outcome, basis)
+    basis = choose_basis(options.basis, response, outcome)
+    floor = floor_of(options.basis, response, outcome, basis)
     outcome = opened_below(outcome, floor)
     events = checked_events(basis, response, outcome, table)
     coordinates = Coordinates.learn(basis, _spread_out(events.position))

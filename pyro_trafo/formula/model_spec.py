@@ -17,7 +17,7 @@ from ..distributions.likelihood import Events
 from ..errors import DataError
 from ..terms.base import Column
 from ..terms.network import Network
-from .baseline.options import opened_below, refuse_impossible
+from .baseline.bounds import opened_below, refuse_impossible
 from .blocks import Block
 from .formula import data_columns
 from .response import Response

@@ -7,7 +7,6 @@ from ..design.coordinates import Coordinates
 from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.penalties import Quadratic, Sparse
 from ..design.rows import tensor
-from ..distributions import LinearBasis
 from ..distributions.latents import Latent
 from ..errors import OptionError
 from ..terms.base import Roughness, Sparsity, check_width
@@ -67,8 +66,7 @@ def lay_out(
 
     lower = torch.full((cursor,), -torch.inf, dtype=torch.float64)
     if not coordinates.is_raw:
-        least = 1e-12 if isinstance(coordinates.basis, LinearBasis) else 0.0
-        lower[terms["baseline"]].view(-1, size)[:, 1:] = least
+        lower[terms["baseline"]].view(-1, size)[:, 1:] = coordinates.working.least
     # An interacting network's first output is a plain shift, unless a scale or lags multiply it.
     baseline_shifts = not (coordinates.is_raw or lags or any(block.part == "scaling" for block in blocks))
     return Layout(
@@ -139,9 +137,7 @@ class _Penalties:
     def __init__(self, coordinates: Coordinates, baselines: int) -> None:
         self.size = coordinates.basis.size
         self.to_theta = coordinates.matrix()
-        # The two coefficients of a linear basis have different units, unlike its coordinates.
-        is_linear = isinstance(coordinates.basis, LinearBasis)
-        self.metric = torch.eye(self.size).double() if is_linear else self.to_theta @ self.to_theta.T
+        self.metric = coordinates.metric()
         self.on_mixture = torch.zeros(baselines, baselines, dtype=torch.float64)
         self.quadratics: list[Quadratic] = []
         self._sparse: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []

@@ -8,7 +8,6 @@ import torch
 
 from ..design.layout import Layout
 from ..design.rows import Outcome, tensor
-from ..distributions import BernsteinBasis, CountBasis
 from ..distributions.likelihood import CERTAIN, Events
 from ..errors import OptionError
 from ..messages import closest
@@ -101,13 +100,13 @@ def hold_empty_levels(layout: Layout, occupied: np.ndarray) -> None:
 def keep_tails_rising(layout: Layout, outcome: Outcome, events: Events) -> None:
     """Bound the end increments above zero where rows lie beyond the support, on the tangents."""
     basis = layout.basis
-    if type(basis) not in (BernsteinBasis, CountBasis):
+    if layout.coordinates.is_raw or basis.tangents_outside is None:
         return
     used = events.kind != CERTAIN
     points = [events.position[used], events.top[used]]
     if outcome.entry is not None:
         points.append(outcome.entry[~basis.infinite_sides(outcome.entry)[0]])
-    reached, (lowest, highest) = torch.cat(points), basis.support  # type: ignore[attr-defined]
+    reached, (lowest, highest) = torch.cat(points), basis.tangents_outside
     bounds = layout.baselines(layout.lower)
     for increment, is_beyond in ((1, reached.min() < lowest), (-1, reached.max() > highest)):
         if is_beyond:

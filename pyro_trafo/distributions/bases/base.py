@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +12,16 @@ from torch.nn.functional import logsigmoid, pad
 from ...errors import OptionError
 from .. import numerics
 from ..constraints import Coefficients, jacobian
+from .working import WorkingCoordinates
 
 #: From so many rows on, memory traffic costs more than calling torch does.
 MANY_ROWS = 8192
+
+#: What the bases of this package work out in closed form from each of the two defining methods.
+_CLOSED_FORMS = {
+    "evaluate": ("derivative", "inverse", "curve_value", "curve_value_and_slope", "_solve"),
+    "constrain": ("raw_from_theta", "constrain_log_jacobian"),
+}
 
 
 class Basis:
@@ -32,6 +40,28 @@ class Basis:
     theta_requirement = "finite"
     #: Points at which the second derivative may jump, and between which quadrature needs panels.
     quadrature_breaks: tuple[float, ...] = ()
+    #: How a formula model estimates `theta`; None for the raw values of `constrain`, which is slower.
+    working_coordinates: WorkingCoordinates | None = None
+    #: The kind of response that a formula model takes it for: "continuous", "count" or "ordinal".
+    response_type = "continuous"
+    #: The interval outside of which the curve is a tangent, with the slope of an end increment of `theta`.
+    tangents_outside: tuple[float, float] | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """A subclass that redefines `evaluate` or `constrain` drops what its parents derived from theirs."""
+        super().__init_subclass__(**keywords)
+
+        def depth(name: str) -> int:
+            return next(index for index, owner in enumerate(cls.__mro__) if name in vars(owner))
+
+        for defining, names in _CLOSED_FORMS.items():
+            if depth(defining) < depth("working_coordinates"):
+                cls.working_coordinates = None
+            for name in names:
+                is_ours = cls.__mro__[depth(name)].__module__.startswith(f"{__package__}.")
+                is_discrete_curve = defining == "evaluate" and cls.response_type != "continuous"
+                if is_ours and depth(defining) < depth(name) and not is_discrete_curve:
+                    setattr(cls, name, vars(Basis)[name])
 
     def evaluate(self, y: Tensor) -> Tensor:
         """a(y): from shape `(...)` to `(..., size)`."""
@@ -84,6 +114,11 @@ class Basis:
     def has_positive_domain(self) -> bool:
         # Not by identity, which a copy loses.
         return isinstance(self.domain, constraints.greater_than) and self.domain.lower_bound == 0
+
+    @property
+    def smooth_curve(self) -> "Basis":
+        """The continuous curve through a count basis's thresholds; any other basis is its own."""
+        return self
 
     @property
     def _is_in_logs(self) -> bool:

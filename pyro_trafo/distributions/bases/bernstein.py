@@ -12,6 +12,7 @@ from ...arguments import check_count
 from ...errors import OptionError
 from ..numerics import along_first, possibly, reciprocal
 from .base import MANY_ROWS, OrderedBasis, as_float
+from .working import Increments
 
 MAX_ORDER = 100
 
@@ -28,6 +29,7 @@ class BernsteinBasis(OrderedBasis):
         log_first: Whether the polynomial is in log y.
     """
 
+    working_coordinates = Increments()
     #: What is added to y before its logarithm is taken.
     _log_offset = 0.0
 
@@ -43,7 +45,7 @@ class BernsteinBasis(OrderedBasis):
             raise OptionError(f"support must be finite, with lower < upper, not {support!r}.")
         if self.log_first and lower + self._log_offset <= 0:
             raise OptionError(f"On a log scale, support must be positive, not {support!r}.")
-        self.support = (lower, upper)
+        self.support = self.tangents_outside = (lower, upper)
 
     @property
     def domain(self) -> constraints.Constraint:  # type: ignore[override]

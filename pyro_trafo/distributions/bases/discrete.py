@@ -8,8 +8,9 @@ from torch.distributions import constraints
 
 from ...arguments import check_count
 from ...errors import OptionError
-from .base import OrderedBasis, as_float
+from .base import Basis, OrderedBasis, as_float
 from .bernstein import BernsteinBasis
+from .working import Increments
 
 
 class OrdinalBasis(OrderedBasis):
@@ -18,6 +19,9 @@ class OrdinalBasis(OrderedBasis):
     Args:
         n_levels: The number of levels. `theta` has `n_levels - 1` non-decreasing entries.
     """
+
+    response_type = "ordinal"
+    working_coordinates = Increments()
 
     def __init__(self, n_levels: int) -> None:
         self.n_levels = check_count("n_levels", n_levels, least=2)
@@ -76,13 +80,19 @@ class CountBasis(OrderedBasis):
     """
 
     domain = constraints.nonnegative_integer
+    response_type = "count"
+    working_coordinates = Increments()
 
     def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
-        self.smooth_curve = _CountCurve(order, support, log_first)
-        self.order, self.support, self.log_first = self.smooth_curve.order, self.smooth_curve.support, bool(log_first)
-        self.size = self.smooth_curve.size
+        self._curve = _CountCurve(order, support, log_first)
+        self.order, self.support, self.log_first = self._curve.order, self._curve.support, bool(log_first)
+        self.size, self.tangents_outside = self._curve.size, self.support
         if self.support[0] < 0:
             raise OptionError(f"The support of counts cannot start below zero, as {support!r} does.")
+
+    @property
+    def smooth_curve(self) -> Basis:
+        return self._curve
 
     def evaluate(self, y: Tensor) -> Tensor:
         return self.smooth_curve.evaluate(as_float(y).floor())

@@ -10,6 +10,7 @@ from torch.nn.functional import logsigmoid
 from ...errors import OptionError
 from .. import numerics
 from .base import Basis, as_float
+from .working import Slopes
 
 
 class LinearBasis(Basis):
@@ -17,6 +18,7 @@ class LinearBasis(Basis):
 
     size = 2
     theta_requirement = "finite, with theta[1] > 0"
+    working_coordinates = Slopes()
 
     def evaluate(self, y: Tensor) -> Tensor:
         y = as_float(y)
