@@ -1,8 +1,9 @@
 """Responses with their basis evaluated once, so that each step of training is only linear algebra."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,10 +15,13 @@ from ..distributions.likelihood import CERTAIN, EXACT, INTERVAL
 from ..distributions.uncensored import Uncensored
 from .coordinates import Coordinates
 from .layout import Layout, Predictors
+from .reduction import Combine, added
 from .rows import Design, Outcome, PerRow, tensor
 
 #: The basis is evaluated on so many numbers at a time, which keeps its work in the processor's cache.
 _CHUNK_NUMBERS = 2**17
+
+_Result = TypeVar("_Result")
 
 
 @dataclass
@@ -43,6 +47,19 @@ class Observations(PerRow):
 
     def __len__(self) -> int:
         return len(self.design)
+
+    @property
+    def total_weight(self) -> float:
+        return self.outcome.total_weight
+
+    @property
+    def sample(self) -> "Observations":
+        """Rows in memory that stand for all: here, all of them."""
+        return self
+
+    def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
+        """A pass over the rows, as in `Partitioned.reduce`. There is one part, and so nothing to combine."""
+        return function(self, *arguments)
 
 
 def events_of(basis: Basis, outcome: Outcome) -> likelihood.Events:

@@ -1,5 +1,6 @@
 """One call of `fit`: from an estimate and a sample to a better estimate, by either route."""
 
+import functools
 from dataclasses import replace
 
 import pyro
@@ -10,7 +11,7 @@ from ..design.tabulated import total_log_likelihood
 from ..errors import OptionError, TrafoWarning, warn
 from ..isolation import isolated
 from ..seeds import child_seed
-from .hessian.derivatives import Likelihood
+from .hessian.partitioned import likelihood_of
 from .newton.movement import movements
 from .newton.solver import MAX_STEPS, Newton
 from .options import Epoch, FitOptions
@@ -35,7 +36,7 @@ class Fitting(Problem):
             return SviRoute(self, device, shard).run(child_seed(seed, self.first_epoch))
 
     def _by_newton(self) -> Result:
-        newton = self.newton(Likelihood(self.layout, self.observations))
+        newton = self.newton(likelihood_of(self.layout, self.observations))
         history: list[dict[str, float]] = []
         result = Result(replace(self.previous, converged=False))
         most = MAX_STEPS if self.options.epochs is None else self.options.epochs
@@ -58,8 +59,8 @@ class Fitting(Problem):
     def _record(self, newton: Newton, history: list[dict[str, float]]) -> Epoch:
         epoch, loss, held_out = self.first_epoch + len(history), newton.objective / newton.penalty.total_weight, None
         if self.validation is not None:
-            total = total_log_likelihood(self.layout, newton.vector, self.validation)
-            held_out = -float(total) / self.validation.outcome.total_weight
+            total = self.validation.reduce(functools.partial(total_log_likelihood, self.layout, newton.vector))
+            held_out = -float(total) / self.validation.total_weight
         history.append({"epoch": epoch, "loss": loss, **({} if held_out is None else {"validation_loss": held_out})})
         return Epoch(epoch, loss, held_out, {}, [])
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..design.layout import Layout
+from ..design.partitioned import TrainingRows
 from ..design.penalties import Penalty
-from ..design.tabulated import Observations
 from ..errors import TrainingError
 from .estimate import Estimate, curvature
 from .hessian.aliasing import find_aliases
@@ -55,25 +55,25 @@ class Problem:
         self,
         layout: Layout,
         previous: Estimate,
-        observations: Observations,
-        validation: Observations | None,
+        observations: TrainingRows,
+        validation: TrainingRows | None,
         options: FitOptions,
     ) -> None:
         self.layout, self.previous, self.observations, self.validation = layout, previous, observations, validation
         self.options = options
         self.method = options.method if options.method != "auto" else "svi" if layout.networks else "newton"
-        self.aliases = find_aliases(layout, observations.design)
+        self.aliases = find_aliases(layout, observations)
         self.held = layout.held | self.aliases.aliased
         self.is_fresh = previous.method is None
         self.first_epoch = len(previous.history) + 1
 
     def start(self) -> Tensor:
         if self.is_fresh or not torch.equal(self.aliases.aliased, self.previous.aliased):
-            return starting_vector(self.layout, self.observations, self.aliases.aliased)
+            return starting_vector(self.layout, self.observations.sample, self.aliases.aliased)
         return self.previous.vector
 
     def penalty(self, weights: list[Tensor] | None = None) -> Penalty:
-        return fixed_penalty(self.layout, self.observations.outcome.total_weight, weights or self.previous.smoothing)
+        return fixed_penalty(self.layout, self.observations.total_weight, weights or self.previous.smoothing)
 
     def newton(self, likelihood: Likelihood) -> Newton:
         start = self.start()
@@ -87,14 +87,14 @@ class Problem:
 
     def _piloted(self, start: Tensor) -> Tensor:
         pilot = (
-            pilot_observations(self.layout, self.observations)
+            pilot_observations(self.layout, self.observations.sample)
             if self.is_fresh and self.options.epochs is None
             else None
         )
         if pilot is None:
             return start
         nonlinear = self.layout.mask(self.layout.nonlinear)
-        held = self.held | find_aliases(self.layout, pilot.design).aliased | nonlinear
+        held = self.held | find_aliases(self.layout, pilot).aliased | nonlinear
         newton = Newton(Likelihood(self.layout, pilot), self.penalty(), start)
         newton.run(held, most=15)
         if not newton.converged or newton.runaway is not None:

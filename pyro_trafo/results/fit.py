@@ -121,8 +121,8 @@ class PointFit(Fit):
         if self.is_trained or self.observations is None:
             return self.estimate
         layout = self.spec.layout
-        aliased = find_aliases(layout, self.observations.design).aliased
-        return Estimate(starting_vector(layout, self.observations, aliased), self.estimate.modules, aliased)
+        aliased = find_aliases(layout, self.observations).aliased
+        return Estimate(starting_vector(layout, self.observations.sample, aliased), self.estimate.modules, aliased)
 
     @functools.cached_property
     def log_likelihood(self) -> float:

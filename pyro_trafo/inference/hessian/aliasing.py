@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...design.layout import Layout, Slots
+from ...design.layout import Layout
+from ...design.partitioned import TrainingRows
 from ...design.penalties import Penalty
 from ...design.rows import Additive, Design
+from ...design.tabulated import Observations
 from ...linalg import dependent_columns, last_entries
 from .block_matrix import BlockMatrix
 from .products import Columns, add_products, columns_of, mirror
@@ -24,41 +26,55 @@ class Aliases(NamedTuple):
     redundant: Tensor
 
 
-def find_aliases(layout: Layout, design: Design) -> Aliases:
-    count, penalty = len(design), layout.mixture_penalty
-    mixture = torch.ones(count, 1, dtype=torch.float64) if design.mixture is None else design.mixture
-    gram = mixture.T @ mixture + count * penalty
+def find_aliases(layout: Layout, rows: TrainingRows) -> Aliases:
+    found = _aliases(layout, rows.sample)
+    # Columns that are independent in some of the rows are so in all of them, which spares a pass.
+    is_settled = rows.sample is rows or not (found.aliased.any() or found.redundant.any())
+    return found if is_settled else _aliases(layout, rows)
+
+
+def _aliases(layout: Layout, rows: TrainingRows) -> Aliases:
+    count, penalty = len(rows), layout.mixture_penalty
+    if len(layout.shares) > 1:
+        gram, fractions = rows.reduce(_mixture_sums)
+    else:
+        gram, fractions = torch.full((1, 1), float(count), dtype=torch.float64), torch.zeros(1)
+    gram = gram + count * penalty
     is_spanned = dependent_columns(gram, gram.diagonal())
     redundant = torch.zeros(layout.size, dtype=torch.bool)
     layout.baselines(redundant)[is_spanned] = True
 
     # The first coordinate of each free baseline acts as an intercept, so the shift's columns can depend on it.
     is_free = ~layout.baselines(layout.held)[:, 0]
-    levels, aliased = _dependent(layout, layout.shift, design.shift, mixture * is_free, penalty)
+    levels, aliased = _dependent(layout, rows, "shifting", is_free, penalty)
     if not layout.coordinates.is_raw:
         layout.baselines(aliased)[:, 0] = (levels | is_spanned) & is_free
-    if layout.scaling is not None and design.scaling is not None:
+    if layout.scaling is not None:
         # A stratum's own baseline absorbs a scale for that stratum, but a numeric term's baselines do not.
-        strata = mixture * ((mixture == 0) | (mixture == 1)).all(0) * (penalty.diagonal() == 0)
-        intercepts = torch.cat([torch.ones_like(mixture[:, :1]), strata[:, 1:]], 1) * is_free
-        aliased |= _dependent(layout, layout.scaling, design.scaling, intercepts, 0 * penalty)[1]
+        is_stratum = (fractions == 0) & (penalty.diagonal() == 0)
+        is_stratum[0] = True
+        aliased |= _dependent(layout, rows, "scaling", is_stratum & is_free, 0 * penalty)[1]
     return Aliases(aliased, redundant)
 
 
+def _mixture_sums(part: Observations) -> tuple[Tensor, Tensor]:
+    """The Gram matrix of the baselines' weights, and how many of each one's weights are neither zero nor one."""
+    mixture = part.design.mixture
+    assert mixture is not None
+    return mixture.T @ mixture, ((mixture != 0) & (mixture != 1)).sum(0)
+
+
 def _dependent(
-    layout: Layout, slots: Slots, additive: Additive, intercepts: Tensor, penalty: Tensor
+    layout: Layout, rows: TrainingRows, part: str, is_intercept: Tensor, penalty: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Masks of the linearly dependent columns: among the baselines' `intercepts`, and in one additive part."""
-    count, stop = len(intercepts), layout.baseline.stop
-    # In the Gram matrix, the intercepts stand in the places of the last baseline coefficients.
-    own = slice(stop - intercepts.shape[1], stop)
-    if intercepts.any() and ((mean := additive.dense.mean(0)).abs() > 1).any():
-        additive = additive.replace(dense=additive.dense - mean)
-    groups = columns_of(slots, additive)
-    gram = _gram(layout, [Columns(own, intercepts), *groups], count)
+    """Masks of the linearly dependent columns: among the baselines that act as intercepts, and in one additive part."""
+    count, slots, own = len(rows), layout.slots(part), _intercept_places(layout)
+    mean = _additive(rows.sample.design, part).dense.mean(0)
+    centre = mean if is_intercept.any() and (mean.abs() > 1).any() else None
+    gram = _plus_penalties(layout, rows.reduce(_gram, layout, part, is_intercept, centre), count)
     gram.head[own, own] += count * penalty
 
-    is_candidate = layout.mask([columns.where for columns in groups]) & ~layout.held & ~_shrunk(layout)
+    is_candidate = layout.mask([slots.dense, *slots.indexed]) & ~layout.held & ~_shrunk(layout)
     is_candidate[own] = True
     dependent = is_candidate & (gram.diagonal() <= 1e-20 * count)
     order = _precedence(layout)
@@ -66,15 +82,39 @@ def _dependent(
     return dependent[own], dependent & ~layout.mask([own])
 
 
-def _gram(layout: Layout, groups: list[Columns], count: int) -> BlockMatrix:
-    """The columns' Gram matrix plus the penalties, since a penalty of any weight identifies what it acts on."""
+def _intercept_places(layout: Layout) -> slice:
+    """In the Gram matrix, the intercepts stand in the places of the last baseline coefficients."""
+    return slice(layout.baseline.stop - len(layout.shares), layout.baseline.stop)
+
+
+def _additive(design: Design, part: str) -> Additive:
+    return design.scaling if part == "scaling" and design.scaling is not None else design.shift
+
+
+def _gram(rows: Observations, layout: Layout, part: str, is_intercept: Tensor, centre: Tensor | None) -> BlockMatrix:
+    """The cross-products of the intercepts and the columns of one additive part."""
+    design, additive = rows.design, _additive(rows.design, part)
+    intercepts = torch.ones(len(rows), 1, dtype=torch.float64) if design.mixture is None else design.mixture.clone()
+    if part == "scaling":
+        # A scale that all rows share is absorbed whatever the baselines are.
+        intercepts[:, 0] = 1.0
+    additive = additive if centre is None else additive.replace(dense=additive.dense - centre)
+    groups = [
+        Columns(_intercept_places(layout), intercepts.mul_(is_intercept)),
+        *columns_of(layout.slots(part), additive),
+    ]
     gram = BlockMatrix.zeros(layout.size, layout.tail)
     for j, columns in enumerate(groups):
         for other in groups[: j + 1]:
             add_products(gram, columns, other, None)
+    return mirror(gram)
+
+
+def _plus_penalties(layout: Layout, gram: BlockMatrix, count: int) -> BlockMatrix:
+    """A penalty of any weight identifies what it acts on."""
     quadratics = [quadratic for quadratic in layout.quadratics if quadratic.where.start >= layout.baseline.stop]
     sizes = [torch.ones(1).double() if q.matrices is None else q.matrices.abs().amax((1, 2)) for q in quadratics]
-    return mirror(gram).plus_penalty(Penalty(quadratics, [count / size for size in sizes], None, 1.0))
+    return gram.plus_penalty(Penalty(quadratics, [count / size for size in sizes], None, 1.0))
 
 
 def _shrunk(layout: Layout) -> Tensor:

@@ -26,6 +26,9 @@ class BlockMatrix:
         shapes = (size - tail, size - tail), (tail, size - tail), (tail,)
         return cls(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
+    def __add__(self, other: "BlockMatrix") -> "BlockMatrix":
+        return BlockMatrix(self.head + other.head, self.cross + other.cross, self.tail + other.tail)
+
     def clone(self) -> "BlockMatrix":
         return BlockMatrix(self.head.clone(), self.cross, self.tail.clone())
 

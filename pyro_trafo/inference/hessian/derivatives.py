@@ -6,14 +6,15 @@ slope of h for an exact value, the rise of h for an interval). The rest is the c
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ...design.layout import Layout
+from ...design.reduction import Combine, added
 from ...design.rows import Design, PerRow
 from ...design.tabulated import Observations
 from ...distributions.latents import Latent
@@ -23,6 +24,8 @@ from .products import Columns, add_products, add_totals, columns_of, mirror
 
 #: Numbers in one piece's design: few enough to stay in the processor's cache.
 _PIECE_NUMBERS = 2**19
+
+_Result = TypeVar("_Result")
 
 
 class Expansion(NamedTuple):
@@ -97,6 +100,13 @@ class Likelihood:
         #: For a latent density with kinks: how far to either side of each row its derivatives are averaged.
         self.kink_width = 0.0
         self.pieces, self.count = list(_pieces(layout, observations)), len(observations)
+
+    def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
+        """`function(likelihood, *arguments)` for each partition of the rows, joined by `combine`.
+
+        Only such a function may read `pieces`. Rows in memory are a single partition.
+        """
+        return function(self, *arguments)
 
     def value(self, linear: Tensor) -> float:
         total = sum(self._add_piece(piece, linear, None, None) for piece in self.pieces)

@@ -23,11 +23,17 @@ def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict
     for label, where in layout.terms.items():
         if label != "baseline" and where.start < where.stop:
             moved[label] = float(by_coefficient[where].max())
+    moved["baseline"] = likelihood.reduce(_baseline_movement, change, combine=max)
+    return moved
+
+
+def _baseline_movement(likelihood: Likelihood, change: Tensor) -> float:
+    moved = 0.0
     for piece in likelihood.pieces:
-        baselines = layout.baselines(change)
+        baselines = likelihood.layout.baselines(change)
         baselines = baselines if piece.design.mixture is None else piece.design.mixture @ baselines
         rise = 0.0 if piece.width is None or piece.kind == EXACT else (piece.width * baselines).sum(1).abs().max()
-        moved["baseline"] = max(moved["baseline"], float((piece.position * baselines).sum(1).abs().max()), float(rise))
+        moved = max(moved, float((piece.position * baselines).sum(1).abs().max()), float(rise))
     return moved
 
 

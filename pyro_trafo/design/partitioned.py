@@ -1,0 +1,56 @@
+"""Training rows that are never in memory at once.
+
+Fitting reads rows only through `len`, `total_weight`, `sample` and `reduce`. `Observations` have these too, as the
+case of a single partition.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+from ..errors import OptionError
+from .reduction import Combine, added
+from .tabulated import Observations
+
+_Result = TypeVar("_Result")
+
+
+class Partitioned(abc.ABC):
+    """Rows that are visited one part at a time."""
+
+    #: The sum of the case weights of all rows.
+    total_weight: float
+    #: Rows in memory, weighted to stand for all. They hold every level and every variable's extremes.
+    sample: Observations
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @abc.abstractmethod
+    def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
+        """One pass over the rows: `function(observations, *arguments)` for each part, joined by `combine`.
+
+        The function may run in another thread or process, so it changes nothing and gives no warning.
+        """
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("design", "outcome", "table", "take", "replace", "for_batches"):
+            refuse_partitions("This call")
+        raise AttributeError(name)
+
+
+TrainingRows = Observations | Partitioned
+
+
+def in_memory(rows: TrainingRows, feature: str) -> Observations:
+    """The rows, for a `feature` that needs all of them at once."""
+    if isinstance(rows, Partitioned):
+        refuse_partitions(feature)
+    return rows
+
+
+def refuse_partitions(feature: str) -> NoReturn:
+    raise OptionError(
+        f"{feature} needs all rows in memory at once, so it does not work on a Dask frame. "
+        "Use frame.compute() as the data, or a part of them: frame.sample(frac=...).compute()."
+    )
