@@ -65,7 +65,7 @@ class Mixture(TorchDistribution):
 
     def hazard(self, value: Tensor) -> Tensor:
         log_density = self.log_prob_interval(value, value)
-        at_risk = self.log_survival(value - 1 if self.basis.has_discrete_domain else value)
+        at_risk = self.log_survival(self.basis.previous(value) if self.basis.has_discrete_domain else value)
         return (log_density - at_risk.masked_fill(log_density == -math.inf, 0.0)).exp()
 
     def transform(self, value: Tensor) -> Tensor:
@@ -78,25 +78,24 @@ class Mixture(TorchDistribution):
         """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
         p = self._for_components(p).squeeze(-2)
         each = self.components.icdf(p.unsqueeze(-2))
+        basis, is_discrete = self.basis, self.basis.has_discrete_domain
+        # A discrete response is searched by the ranks of its values.
+        each = basis.rank(each) if is_discrete else each
         lowest, highest = each.amin(-2), each.amax(-2)
-        lower, upper = (
-            (lowest - float(self.basis.has_discrete_domain)).clamp(-1e300, 1e300),
-            highest.clamp(-1e300, 1e300),
-        )
+        lower, upper = (lowest - float(is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300)
         for _ in range(120):
             far_apart = (lower > 0) & (upper > 4 * lower)
             middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)
-            middle = middle.floor() if self.basis.has_discrete_domain else middle
+            middle = middle.floor() if is_discrete else middle
             if not (is_open := (middle > lower) & (middle < upper)).any():
                 break
-            reached = torch.where(
-                p > 0.5, self.log_survival(middle) <= torch.log1p(-p), self.log_cdf(middle) >= p.log()
-            )
+            y = basis.value_at(middle)
+            reached = torch.where(p > 0.5, self.log_survival(y) <= torch.log1p(-p), self.log_cdf(y) >= p.log())
             lower, upper = (
                 torch.where(is_open & ~reached, middle, lower),
                 torch.where(is_open & reached, middle, upper),
             )
-        return torch.where((lowest == highest) | (upper == 1e300), highest, upper)
+        return basis.value_at(torch.where((lowest == highest) | (upper == 1e300), highest, upper))
 
     def draw(self, uniform: Tensor) -> Tensor:
         """One value for each uniform number: its interval picks a component, and its place there a quantile."""

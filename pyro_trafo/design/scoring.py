@@ -6,9 +6,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..distributions.bases.thresholds import StepBasis, ThresholdBasis, far_threshold
+from ..distributions.latents import Latent
 from ..distributions.numerics import along_first, gauss_legendre
 from .layout import Layout, Predictors, as_observed
-from .mixture import AnyDistribution
+from .mixture import AnyDistribution, Mixture
 from .rows import Outcome
 
 #: A count's score is summed exactly over this many values on either side of the median.
@@ -17,10 +19,27 @@ _COUNT_WINDOW = 1024
 
 def log_likelihoods(distribution: AnyDistribution, outcome: Outcome) -> Tensor:
     """Each row's log-likelihood, before weights."""
+    outcome = _as_scored(distribution, outcome)
     if outcome.entry is None:
         return distribution.log_prob_interval(outcome.lower, outcome.upper)
     result = distribution.log_prob_interval(outcome.lower.maximum(outcome.entry), outcome.upper)
     return result - distribution.log_survival(outcome.entry).masked_fill(result == -math.inf, 0.0)
+
+
+def _as_scored(distribution: AnyDistribution, outcome: Outcome) -> Outcome:
+    if not isinstance(distribution.basis, StepBasis):
+        return outcome
+    is_mixture = isinstance(distribution, Mixture)
+    theta = (distribution.components if isinstance(distribution, Mixture) else distribution).uncensored.theta.detach()
+    return on_steps(distribution.basis, distribution.latent, theta.mean(0) if is_mixture else theta, outcome)
+
+
+def on_steps(basis: StepBasis, latent: Latent, theta: Tensor, outcome: Outcome) -> Outcome:
+    """Each response as the step that it falls into, which for a training row is what it was."""
+    lower, upper = basis.widened(theta, outcome.lower, outcome.upper, far_threshold(latent))
+    return outcome.replace(
+        lower=lower, upper=upper, entry=None if outcome.entry is None else outcome.entry.minimum(lower)
+    )
 
 
 @torch.enable_grad()
@@ -33,9 +52,9 @@ def score_residuals(layout: Layout, predictors: Predictors, outcome: Outcome) ->
 
 def probability_integral(distribution: AnyDistribution, outcome: Outcome, uniform: Tensor) -> Tensor:
     """The cdf at an exact value, and a uniform draw between its values at the ends of any other event."""
-    lower = torch.where(
-        (outcome.lower == outcome.upper) & distribution.basis.has_discrete_domain, outcome.lower - 1, outcome.lower
-    )
+    basis, outcome = distribution.basis, _as_scored(distribution, outcome)
+    is_mass = (outcome.lower == outcome.upper) & basis.has_discrete_domain
+    lower = torch.where(is_mass, basis.previous(outcome.lower), outcome.lower)
     at_risk = 0.0
     if outcome.entry is not None:
         lower, at_risk = lower.maximum(outcome.entry), distribution.log_survival(outcome.entry)  # type: ignore[assignment]
@@ -50,8 +69,8 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
         below = distribution.cdf(t)
         return torch.where(t >= y, 1 - below, below) ** 2
 
-    if hasattr(distribution.basis, "n_levels"):
-        return squared_error(along_first(list(range(distribution.basis.size)), y)).sum(0)
+    if isinstance(distribution.basis, ThresholdBasis):
+        return _score_of_steps(distribution, distribution.basis, y)
     tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
     edges = distribution.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
     median = edges[len(tails)]
@@ -75,4 +94,17 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
                 decades = (upper / lower).masked_fill(~is_wide, 1.0).log()
                 t = torch.where(is_wide, lower * (nodes * decades).exp(), lower + nodes * (upper - lower))
                 total += (weights * squared_error(t) * torch.where(is_wide, t * decades, upper - lower)).sum(0)
+    return total
+
+
+def _score_of_steps(distribution: AnyDistribution, basis: ThresholdBasis, y: Tensor) -> Tensor:
+    """The cdf is constant from one value to the next, zero before the first, and one from the last."""
+    first, last = basis.value_at(y.new_tensor([0, basis.size]))
+    total = (first - y).clamp(min=0) + (y - last).clamp(min=0)
+    for start in basis.values_in_blocks(y):
+        stop = basis.value_at((basis.rank(start) + 1).clamp(max=basis.size))
+        below, split = distribution.cdf(start), y.clamp(start, stop)
+        # An endless step, beyond the last event, counts only if it has probability.
+        parts = below**2 * (split - start) + ((1 - below) ** 2 * (stop - split)).masked_fill(below == 1, 0.0)
+        total = total + parts.masked_fill(start.isinf(), 0.0).sum(0)
     return total

@@ -28,12 +28,13 @@ class Events(NamedTuple):
 def classify(basis: Basis, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Events:
     """Sort the events `lower < Y <= upper`, and `Y == upper` where `exact` is set."""
     if basis.has_discrete_domain:
+        low, high = basis.rank(lower), basis.rank(upper)
         if exact is not None:
             # Where floats no longer tell y - 1 from y, the density stands in for the mass.
-            is_huge = upper > 2 / torch.finfo(upper.dtype).eps
-            lower = torch.where(exact & (upper == upper.floor()) & ~is_huge, upper - 1, lower)
+            is_huge = high > 2 / torch.finfo(high.dtype).eps
+            low = torch.where(exact & (upper == basis.value_at(high)) & ~is_huge, high - 1, low)
             exact = exact & is_huge
-        lower, upper = lower.floor(), upper.floor()
+        lower, upper = basis.value_at(low), basis.value_at(high)
     open_below, lower_too_high = basis.infinite_sides(lower)
     upper_too_low, open_above = basis.infinite_sides(upper)
     kind = torch.where(open_below, torch.where(open_above, CERTAIN, LEFT), torch.where(open_above, RIGHT, INTERVAL))

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from . import quantiles
-from .bases.discrete import CountBasis, OrdinalBasis
+from .bases.discrete import CountBasis
 from .bases.linear import LinearBasis
+from .bases.thresholds import ThresholdBasis
 from .numerics import along_first, log1mexp, possibly
 from .quadrature import in_blocks, integrate
 from .uncensored import Uncensored
@@ -28,8 +29,8 @@ def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
     # The far tails need the range of float64.
     dtype, distribution = distribution.theta.dtype, distribution.in_float64()
     centre = quantiles.icdf(distribution, distribution.theta.new_tensor(0.5)).detach().expand(distribution.shape)
-    if isinstance(basis, OrdinalBasis):
-        first, second = _summed(distribution, along_first(list(range(basis.n_levels)), centre), centre)
+    if isinstance(basis, ThresholdBasis):
+        first, second = _of_thresholds(distribution, basis, centre)
     elif isinstance(basis, CountBasis):
         first, second = _of_counts(distribution, basis, centre)
     else:
@@ -47,6 +48,16 @@ def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
 def _summed(distribution: Uncensored, values: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
     mass = distribution.log_density(values).exp()
     return (mass * (values - centre)).sum(0), (mass * (values - centre) ** 2).sum(0)
+
+
+def _of_thresholds(distribution: Uncensored, basis: ThresholdBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
+    first, second = torch.zeros_like(centre), torch.zeros_like(centre)
+    for values in basis.values_in_blocks(centre):
+        mass = distribution.log_density(values).exp()
+        # A step baseline's last value can be infinite, and matters only where it has probability.
+        distance = (values - centre).masked_fill(mass == 0, 0.0)
+        first, second = first + (mass * distance).sum(0), second + (mass * distance**2).sum(0)
+    return first, second
 
 
 def _of_counts(distribution: Uncensored, basis: CountBasis, centre: Tensor) -> tuple[Tensor, Tensor]:

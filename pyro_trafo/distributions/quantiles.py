@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import numerics
-from .bases.discrete import OrdinalBasis
+from .bases.thresholds import FEW_THRESHOLDS, ThresholdBasis
 from .uncensored import Uncensored
 
 
@@ -16,10 +16,8 @@ def icdf(distribution: Uncensored, p: Tensor) -> Tensor:
     at_end = (p == 0) | (p == 1)
     inner = p.masked_fill(at_end, 0.5)
     # p may be the cdf of a level exactly. Rounding on the latent scale could miss that level, so the cdf decides.
-    if isinstance(basis, OrdinalBasis):
-        rows = inner.expand(torch.broadcast_shapes(inner.shape, distribution.shape))
-        below = distribution.log_cdf(numerics.along_first(list(range(basis.size)), rows)).exp()
-        y = (below < inner).sum(0).to(p.dtype).masked_fill(~((p >= 0) & (p <= 1)), math.nan)
+    if isinstance(basis, ThresholdBasis):
+        y = _among_thresholds(distribution, basis, inner).to(p.dtype).masked_fill(~((p >= 0) & (p <= 1)), math.nan)
     else:
         y = from_log_probabilities(distribution, inner.log(), torch.log1p(-inner))
         if basis.has_discrete_domain:
@@ -29,6 +27,20 @@ def icdf(distribution: Uncensored, p: Tensor) -> Tensor:
         lowest, highest = distribution.extremes()
         y = torch.where(at_end, torch.where(p == 0, lowest, highest), y)
     return distribution.with_missing_rows(y)
+
+
+def _among_thresholds(distribution: Uncensored, basis: ThresholdBasis, p: Tensor) -> Tensor:
+    if basis.size <= FEW_THRESHOLDS:
+        rows = p.expand(torch.broadcast_shapes(p.shape, distribution.shape))
+        below = distribution.log_cdf(basis.value_at(numerics.along_first(list(range(basis.size)), rows))).exp()
+        return basis.value_at((below < p).sum(0).to(p.dtype))
+    y, theta = from_log_probabilities(distribution, p.log(), torch.log1p(-p)), distribution.theta
+    # Values without probability share a threshold, so the neighbours are found on the latent scale.
+    before, at = basis.previous(y), basis.curve_value(theta, y)
+    earlier = basis.inverse(theta, basis.curve_value(theta, before))
+    later = basis.inverse(theta, at.detach().nextafter(at.new_tensor(math.inf)))
+    y = torch.where(distribution.log_cdf(y).exp() < p, later, y)
+    return torch.where(distribution.log_cdf(before).exp() >= p, earlier, y)
 
 
 def draw(distribution: Uncensored, shape: torch.Size) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import likelihood, numerics
 from .bases.base import Basis
-from .bases.discrete import OrdinalBasis
+from .bases.thresholds import ThresholdBasis
 from .latents import Latent
 from .numerics import LOG_HALF
 
@@ -53,8 +53,10 @@ class Uncensored:
         """The lowest and the highest possible response."""
         lower, upper = self.truncation()
         if self.basis.has_discrete_domain:
-            top = self.basis.size if isinstance(self.basis, OrdinalBasis) else math.inf
-            return (lower.floor() + 1).clamp(min=0), upper.floor().clamp(max=top)
+            basis, top = self.basis, self.basis.size if isinstance(self.basis, ThresholdBasis) else math.inf
+            return basis.value_at((basis.rank(lower) + 1).clamp(min=0)), basis.value_at(
+                basis.rank(upper).clamp(max=top)
+            )
         floor = 0.0 if self.basis.has_positive_domain else self.floor
         return lower if floor is None else lower.clamp(min=floor), upper
 
@@ -92,7 +94,8 @@ class Uncensored:
         """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
         if self.basis.has_discrete_domain:
             log_mass = self.log_density(value)
-            return (log_mass - self.log_survival(value - 1).masked_fill(log_mass == -math.inf, 0.0)).exp()
+            at_risk = self.log_survival(self.basis.previous(value))
+            return (log_mass - at_risk.masked_fill(log_mass == -math.inf, 0.0)).exp()
         lowest, highest = self.extremes()
         outside = torch.logical_or(*self.basis.infinite_sides(value)) | (value < lowest) | (value > highest)
         value = value.masked_fill(outside, 1.0)
@@ -125,7 +128,9 @@ class Uncensored:
         if numerics.possibly(log_kept == -math.inf):
             at_low, at_high = self.collapsed()
             covers = (at_low & (lower == low)) | (at_high & (upper == high))
-            is_filled = upper.floor() > lower.floor() if self.basis.has_discrete_domain else upper > lower
+            is_filled = (
+                self.basis.rank(upper) > self.basis.rank(lower) if self.basis.has_discrete_domain else upper > lower
+            )
             result = result.masked_fill(covers & is_filled, 0.0)
         return self.with_missing_rows(result)
 

@@ -124,6 +124,18 @@ class Basis:
     def _is_in_logs(self) -> bool:
         return self.has_positive_domain
 
+    def rank(self, y: Tensor) -> Tensor:
+        """For a discrete response: the number, counted from zero, of the last possible value that is at most y."""
+        return y.floor()
+
+    def value_at(self, rank: Tensor) -> Tensor:
+        """For a discrete response: the possible value with this number."""
+        return rank
+
+    def previous(self, y: Tensor) -> Tensor:
+        """For a discrete response: the possible value before the possible value y."""
+        return self.value_at(self.rank(y) - 1)
+
     def infinite_sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Where the transformation is minus and plus infinity."""
         return (y <= 0 if self.has_positive_domain else y == -math.inf), y == math.inf

@@ -10,10 +10,11 @@ from ...arguments import check_count
 from ...errors import OptionError
 from .base import Basis, OrderedBasis, as_float
 from .bernstein import BernsteinBasis
+from .thresholds import ThresholdBasis
 from .working import Increments
 
 
-class OrdinalBasis(OrderedBasis):
+class OrdinalBasis(ThresholdBasis):
     """One threshold for each of the levels 0 to `n_levels - 2`; that of the last level is infinite.
 
     Args:
@@ -21,7 +22,6 @@ class OrdinalBasis(OrderedBasis):
     """
 
     response_type = "ordinal"
-    working_coordinates = Increments()
 
     def __init__(self, n_levels: int) -> None:
         self.n_levels = check_count("n_levels", n_levels, least=2)
@@ -30,34 +30,6 @@ class OrdinalBasis(OrderedBasis):
     @property
     def domain(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.integer_interval(0, self.n_levels - 1)
-
-    def evaluate(self, y: Tensor) -> Tensor:
-        """The indicator of the level; all zeros for the last one, which has no finite threshold."""
-        y = as_float(y)
-        return (y.floor()[..., None] == torch.arange(self.size, device=y.device)).to(y.dtype)
-
-    def derivative(self, y: Tensor) -> Tensor:
-        return torch.zeros_like(self.evaluate(y))
-
-    def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
-        """The lowest level whose threshold is at least `z`."""
-        level = (theta < z[..., None]).sum(-1).to(z.dtype)
-        return level.masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
-
-    def infinite_sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return y < 0, y >= self.size
-
-    def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(y.shape, theta.shape[:-1])
-        level = y.nan_to_num(0.0).clamp(0, self.size - 1).long().expand(shape)
-        return theta.expand(*shape, -1).gather(-1, level[..., None])[..., 0].masked_fill(y.isnan(), math.nan)
-
-    def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        value = self.curve_value(theta, y)
-        return value, torch.zeros_like(value)
-
-    def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        return high - low
 
     def __repr__(self) -> str:
         return f"OrdinalBasis(n_levels={self.n_levels})"
