@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
-from .numerics import inverse_softplus, possibly, softplus
+from .execution import is_differentiated, is_transformed, possibly
+from .numerics import inverse_softplus, softplus
 
-if TYPE_CHECKING:
-    from .bases.base import Basis
+
+class ConstrainedBasis(Protocol):
+    """What `Coefficients` needs of a basis."""
+
+    theta_requirement: str
+
+    def constrain(self, raw: Tensor) -> Tensor: ...
+    def raw_from_theta(self, theta: Tensor) -> Tensor: ...
+    def is_valid_theta(self, theta: Tensor) -> Tensor: ...
+    def constrain_log_jacobian(self, raw: Tensor) -> Tensor: ...
 
 
 class MappedConstraint(constraints.Constraint):
@@ -59,7 +68,7 @@ class Coefficients(MappedConstraint):
 
     event_dim = 1
 
-    def __init__(self, basis: "Basis") -> None:
+    def __init__(self, basis: ConstrainedBasis) -> None:
         self.basis = basis
 
     def check(self, value: Tensor) -> Tensor:
@@ -97,16 +106,16 @@ class Box(MappedConstraint):
         return (self.lower_bound <= value) & (value <= self.upper_bound)
 
     def constrain(self, raw: Tensor) -> Tensor:
-        bent = torch.where(self._free, raw, softplus(raw))
+        standard = torch.where(self._free, raw, softplus(raw))
         if self._any_two_sided:
-            bent = torch.where(self._two_sided, raw.sigmoid(), bent)
-        return torch.addcmul(self._anchor, self._unit, bent)
+            standard = torch.where(self._two_sided, raw.sigmoid(), standard)
+        return torch.addcmul(self._anchor, self._unit, standard)
 
     def unconstrain(self, value: Tensor) -> Tensor:
-        bent = (value - self._anchor) / self._unit
-        raw = torch.where(self._free, bent, inverse_softplus(bent.masked_fill(self._free, 1.0)))
-        share = bent.masked_fill(~self._two_sided, 0.5)
-        return torch.where(self._two_sided, share.logit(torch.finfo(bent.dtype).eps), raw)
+        standard = (value - self._anchor) / self._unit
+        raw = torch.where(self._free, standard, inverse_softplus(standard.masked_fill(self._free, 1.0)))
+        share = standard.masked_fill(~self._two_sided, 0.5)
+        return torch.where(self._two_sided, share.logit(torch.finfo(standard.dtype).eps), raw)
 
     def log_jacobian(self, raw: Tensor) -> Tensor:
         result = logsigmoid(raw).masked_fill(self._free, 0.0) + self._unit.abs().log()
@@ -122,9 +131,13 @@ _register(Box)
 
 def jacobian(function: Callable[[Tensor], Tensor], raw: Tensor) -> Tensor:
     """The Jacobians `(..., size, size)` of a map that treats the batch dimensions independently."""
-    differentiable = raw.requires_grad and torch.is_grad_enabled()
+    if is_transformed() or torch.compiler.is_compiling():
+        per_output = torch.func.jacrev(lambda raw: function(raw).reshape(-1, raw.shape[-1]).sum(0))(raw)
+        return per_output.movedim(0, -2)
+    differentiable = is_differentiated(raw)
     with torch.enable_grad():
-        raw = raw if differentiable else raw.detach().requires_grad_()
+        # A clone keeps the derivatives of either mode.
+        raw = (raw.clone() if differentiable else raw.detach()).requires_grad_()
         rows = [
             torch.autograd.grad(output.sum(), raw, retain_graph=True, create_graph=differentiable)[0]
             for output in function(raw).unbind(-1)

@@ -1,4 +1,4 @@
-"""The fixed latent laws F, in log space."""
+"""The named latent distributions F, in log space."""
 
 import math
 
@@ -7,20 +7,24 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from . import numerics
-from .numerics import LOG_HALF, log1mexp, possibly
+from .execution import possibly
+from .numerics import LOG_HALF, log1mexp
 
 _EULER = 0.5772156649015329
 
 
 class Latent:
-    """A law on the real line. Every method takes finite arguments, and keeps their shape."""
+    """A distribution on the real line. Every method takes finite arguments, and keeps their shape."""
 
     name: str
     #: Mean and variance, where they are known in closed form.
     moments: tuple[float, float] | None = None
+    #: The mode, if the density is known to have only one.
+    mode: float | None = None
     #: The smallest log-probability that the tail quantiles can resolve.
     tail_depth = -300.0
-    #: The information about a shift that sits in kinks of `log_pdf`, where its second derivative does not show it.
+    #: The part of the Fisher information of a shift that comes from kinks in `log_pdf`, as in Laplace's distribution.
+    #: The second derivative misses it.
     kink_information = 0.0
 
     def log_pdf(self, z: Tensor) -> Tensor:
@@ -75,8 +79,11 @@ class Latent:
 
 
 class Normal(Latent):
+    """The standard normal distribution."""
+
     name = "normal"
     moments = (0.0, 1.0)
+    mode = 0.0
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
@@ -110,8 +117,11 @@ class Normal(Latent):
 
 
 class Logistic(Latent):
+    """`F(z) = 1 / (1 + exp(-z))`."""
+
     name = "logistic"
     moments = (0.0, math.pi**2 / 3)
+    mode = 0.0
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return 2 * logsigmoid(z) - z
@@ -134,8 +144,11 @@ class Logistic(Latent):
 
 
 class MinExtreme(Latent):
+    """`F(z) = 1 - exp(-exp(z))`: the distribution of the logarithm of an exponential variable."""
+
     name = "min_extreme"
     moments = (-_EULER, math.pi**2 / 6)
+    mode = 0.0
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return z - numerics.exp(z)
@@ -167,10 +180,11 @@ class MinExtreme(Latent):
 
 
 class MaxExtreme(Latent):
-    """The mirror image of `MinExtreme`."""
+    """`F(z) = exp(-exp(-z))`: the mirror image of `MinExtreme`."""
 
     name = "max_extreme"
     moments = (_EULER, math.pi**2 / 6)
+    mode = 0.0
     _mirror = MinExtreme()
 
     def log_pdf(self, z: Tensor) -> Tensor:

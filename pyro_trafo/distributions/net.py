@@ -1,6 +1,7 @@
 """A Pyro module that turns covariates into a transformation distribution."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.distributions import Distribution
 
 from ..errors import DataError, TrafoWarning, warn
 from .bases.base import Basis, check_basis
+from .checks import widened
 from .torch_latent import as_latent
 from .transformation import TransformationDistribution
 
@@ -20,16 +22,27 @@ _names_in_use: set[str] = set()
 
 
 class TransformationNet(PyroModule):
-    """`h(y | x) = exp(scaling(x) / 2) * a(y)' constrain(interacting(x)) + shifting(x)`.
+    """Networks that give the parameters of a `TransformationDistribution`.
 
-    Calling it returns the `TransformationDistribution`, and registers all parameters with Pyro.
+    The transformation is `h(y | x) = exp(scaling(x) / 2) * a(y)' constrain(interacting(x)) + shifting(x)`, as in
+    Kook, Baumann, Dürr, Sick and Rügamer, "Estimating Conditional Distributions with Neural Networks Using R Package
+    deeptrafo". Calling the module returns the distribution, and registers all parameters with Pyro.
+
+    For n rows with one response each, the batch shape is `(n,)`. A part may instead give d responses for each row,
+    as a decoder does. The batch shape is then `(n, d)`, and a part with one output for each row applies to all d.
+
+    Example:
+        >>> import torch, pyro_trafo as pt
+        >>> net = pt.TransformationNet(pt.LinearBasis(), shifting=torch.nn.Linear(3, 1), latent="normal")
+        >>> net(torch.zeros(5, 3)).batch_shape
+        torch.Size([5])
 
     Args:
         basis: The functions a(y).
-        interacting: A module with raw outputs `(..., basis.size)`. Without one, all rows share the raw
-            parameter `baseline`.
-        shifting: A module with outputs `(...,)` or `(..., 1)`.
-        scaling: Likewise.
+        interacting: A module with raw outputs `(n, basis.size)` or `(n, d, basis.size)`. Without one, all rows share
+            the raw parameter `baseline`.
+        shifting: A module with outputs `(n,)`, `(n, 1)` or `(n, d)`.
+        scaling: A module with outputs like those of `shifting`.
         latent: As in `TransformationDistribution`.
         name: The prefix of its parameters and sample sites in Pyro. By default each net and each copy of it
             gets its own; set it where a guide or draws have to find them again.
@@ -56,17 +69,22 @@ class TransformationNet(PyroModule):
             self.baseline = torch.nn.Parameter(like.new_zeros(basis.size))
 
     def forward(self, *inputs: Any, **named_inputs: Any) -> TransformationDistribution:
-        """The distribution for the inputs, which every part receives."""
+        """Pass the inputs to every part, and return the `TransformationDistribution` of the responses."""
         raw = self.baseline if self.interacting is None else self.interacting(*inputs, **named_inputs)
         if raw.shape[-1:] != (self.basis.size,):
             raise DataError(f"interacting must output shape (..., {self.basis.size}), not {tuple(raw.shape)}.")
-        shift: Tensor | float = 0.0
-        scale: Tensor | float = 1.0
-        if self.shifting is not None:
-            shift = _one_per_row("shifting", self.shifting(*inputs, **named_inputs), inputs)
-        if self.scaling is not None:
-            scale = (_one_per_row("scaling", self.scaling(*inputs, **named_inputs), inputs) / 2).exp()
-        return TransformationDistribution(self.basis, self.basis.constrain(raw), shift, scale, self.latent)
+        first = next(iter((*inputs, *named_inputs.values())), None)
+        first = first if isinstance(first, Tensor) else None
+        # Each output gets a last dimension for its coefficients, so that all three are aligned alike.
+        outputs = {"interacting": widened(raw)}
+        for part, module in ("shifting", self.shifting), ("scaling", self.scaling):
+            if module is not None:
+                outputs[part] = _with_last_dimension(widened(module(*inputs, **named_inputs)), first)
+        outputs = _aligned(outputs, first)
+        shift = outputs["shifting"][..., 0] if "shifting" in outputs else 0.0
+        scale = (outputs["scaling"][..., 0] / 2).exp() if "scaling" in outputs else 1.0
+        theta = self.basis.constrain(outputs["interacting"])
+        return TransformationDistribution(self.basis, theta, shift, scale, self.latent)
 
     def _pyro_set_supermodule(self, name: str, context: Any) -> None:
         # Two parents that hold their nets under one attribute name would otherwise share them.
@@ -98,18 +116,35 @@ def _rename(module: PyroModule, name: str) -> None:
             _rename(child, f"{name}.{key}")
 
 
-def _one_per_row(part: str, output: Tensor, inputs: tuple[Any, ...]) -> Tensor:
-    """Drop a last dimension of size one, and refuse one that would pass for a batch dimension."""
-    first = inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
+def _with_last_dimension(output: Tensor, first: Tensor | None) -> Tensor:
+    """The output of `shifting` or `scaling` as `(..., 1)`."""
     is_one_row = first is not None and first.dim() == 1 and len(first) > 1
-    if output.shape[-1:] == (1,) and (output.dim() > 1 or is_one_row):
-        return output[..., 0]
-    if first is not None and output.dim() > 1 and output.dim() >= first.dim():
-        # Extra leading dimensions, from vectorised particles, are fine.
-        batch = first.shape[:-1] if first.dim() > 1 else first.shape
-        if output.shape[-len(batch) :] != batch or output.shape[:-1] == batch:
+    return output if output.shape[-1:] == (1,) and (output.dim() > 1 or is_one_row) else output[..., None]
+
+
+def _aligned(outputs: dict[str, Tensor], first: Tensor | None) -> dict[str, Tensor]:
+    """Make a part with one output for each row broadcast against a part with several responses for each row."""
+    shapes = {part: tuple(output.shape[:-1]) for part, output in outputs.items() if output.dim() > 1}
+    if first is None or len({len(shape) for shape in shapes.values()}) <= 1:
+        return outputs
+    # The last dimension of an input holds its features; in an image, all but the first do.
+    for rows in (tuple(first.shape[:stop]) for stop in range(max(first.dim() - 1, 1), 0, -1)):
+        trailing = {part: _dimensions_after(rows, shape) for part, shape in shapes.items()}
+        if all(trailing.values()):
+            break
+    else:
+        return outputs
+    most = max(counts[0] for counts in trailing.values())
+    for part, counts in trailing.items():
+        if len(counts) > 1 and math.prod(rows) > 1:
             raise DataError(
-                f"{part} must output one value for each row, as (...,) or (..., 1), but it turned "
-                f"shape {tuple(first.shape)} into {tuple(output.shape)}."
+                f"{part} turned shape {tuple(first.shape)} into the batch shape {shapes[part]}, in which the rows "
+                "cannot be told from particles or responses. Expand the outputs of all parts to one batch shape."
             )
-    return output
+        outputs[part] = outputs[part].reshape(*shapes[part], *[1] * (most - counts[0]), outputs[part].shape[-1])
+    return outputs
+
+
+def _dimensions_after(rows: tuple[int, ...], shape: tuple[int, ...]) -> list[int]:
+    """For each place where `rows` stands in `shape`, how many dimensions follow it. Those before it are particles."""
+    return [count for count in range(len(shape)) if shape[: len(shape) - count][-len(rows) :] == rows]

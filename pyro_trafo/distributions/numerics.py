@@ -7,17 +7,14 @@ So every branch here first gets a harmless input in the places where it is not u
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .execution import possibly, search, up_to_order  # noqa: F401
+
 LOG_HALF = math.log(0.5)
-
-
-def possibly(mask: Tensor) -> bool:
-    """Whether a branch for `mask` has to be computed: always, where the values cannot be looked at."""
-    return mask.is_meta or torch.jit.is_tracing() or bool(mask.any())
 
 
 def log1mexp(x: Tensor) -> Tensor:
@@ -66,46 +63,49 @@ def inverse_softplus(y: Tensor) -> Tensor:
     return y + log1mexp(-y)
 
 
-class _Opaque(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        # The trace would still record the steps beside the call, and it cannot hold all of them.
-        state = torch._C._get_tracing_state()
-        torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-        try:
-            return function(*arguments)
-        finally:
-            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
-
-
-def search(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """Run an iteration without gradients, and out of sight of a JIT trace, which would freeze its steps."""
-    arguments = tuple(argument.detach() for argument in arguments)
-    with torch.no_grad():
-        return _Opaque.apply(function, *arguments) if torch.jit.is_tracing() else function(*arguments)
-
-
 def implicit(root: Tensor, residual: Callable[[Tensor], Tensor], slope: Tensor) -> Tensor:
-    """A root of `residual`, with its first and second derivatives by the implicit function theorem."""
+    """A root of `residual`, with its first and second derivatives by the implicit function theorem.
+
+    `root` comes from a search and has no derivatives of its own. `slope` is the derivative of `residual` there.
+    """
     # Each Newton step has length zero, and makes one more order of derivatives exact.
     for _ in range(2):
         step = residual(root) / slope.detach()
         root = root - (step - step.detach())
-    return root
+    return up_to_order(2, root, "a value that is found by a root search")
+
+
+#: The rules that the likelihood needs are written out, since a compiled graph cannot fill a cache.
+_SHORT_RULES = {
+    2: ([0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)], [0.5, 0.5]),
+    3: ([0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)], [5 / 18, 8 / 18, 5 / 18]),
+}
 
 
 @functools.cache
 def _legendre_rule(size: int) -> tuple[list[float], list[float]]:
-    k = torch.arange(1, size, dtype=torch.float64, device="cpu")
-    nodes, vectors = torch.linalg.eigh(torch.diag(k / (4 * k**2 - 1).sqrt(), -1))
-    return ((nodes + 1) / 2).tolist(), (vectors[0] ** 2).tolist()
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
 def gauss_legendre(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights on [0, 1], along a new first dimension that broadcasts against `like`."""
-    nodes, weights = _legendre_rule(size)
+    nodes, weights = _SHORT_RULES[size] if size in _SHORT_RULES else _legendre_rule(size)
     return along_first(nodes, like), along_first(weights, like)
 
 
+def moving_end(integrand: Callable[[Tensor], Tensor], end: Tensor, subject: str) -> Tensor:
+    """Zero, with the derivatives that an integral has in its upper `end` (Leibniz's rule).
+
+    The integrand may put dimensions in front of those of its argument.
+    """
+    start = end.detach()
+    step = up_to_order(4, end - start, subject)
+    # Gauss's rule with two nodes is exact for cubics, and so for four derivatives of the integral.
+    near, far = _SHORT_RULES[2][0]
+    return step * (integrand(start + near * step) + integrand(start + far * step)) / 2
+
+
 def along_first(values: list[float], like: Tensor) -> Tensor:
+    """`values` along a new first dimension that broadcasts against `like`."""
     return like.new_tensor(values).reshape((-1,) + (1,) * like.dim())

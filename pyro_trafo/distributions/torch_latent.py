@@ -1,4 +1,4 @@
-"""A user's torch distribution as the latent law."""
+"""A user's torch distribution as the latent distribution."""
 
 import copy
 import functools
@@ -10,11 +10,12 @@ from torch.distributions import Distribution, constraints
 
 from ..arguments import check_choice
 from ..errors import OptionError
-from . import numerics
+from . import execution, numerics
+from .execution import possibly
 from .latents import NAMED_LATENTS, Latent
-from .numerics import along_first, possibly
+from .numerics import along_first
 
-# An exp-sinh rule on (0, inf): it integrates light and heavy tails alike.
+# The exp-sinh rule of Takahasi and Mori (1974) on (0, inf): it integrates light and heavy tails alike.
 _STEPS = [k / 16 for k in range(-60, 61)]
 _TAIL_NODES = [math.exp(math.pi / 2 * math.sinh(t)) for t in _STEPS]
 _TAIL_LOG_WEIGHTS = [math.pi / 2 * math.sinh(t) + math.log(math.pi / 32 * math.cosh(t)) for t in _STEPS]
@@ -28,16 +29,16 @@ class TorchLatent(Latent):
     def __init__(self, distribution: Distribution) -> None:
         self.name = type(distribution).__name__
         if distribution.batch_shape or distribution.event_shape:
-            raise OptionError(f"The latent {self.name} must be one scalar law; vary it by shift and scale.")
+            raise OptionError(f"The latent {self.name} must be one scalar distribution; vary it by shift and scale.")
         if not isinstance(distribution.support, type(constraints.real)):
             raise OptionError(f"The latent {self.name} must live on the whole real line.")
         self.distribution = _without_validation(distribution)
         try:
-            quarter = self.distribution.cdf(self.distribution.icdf(torch.tensor(0.25)))
+            quarter = self.distribution.cdf(self.distribution.icdf(torch.tensor(0.25, device="cpu")))
         except NotImplementedError:
             raise OptionError(f"The latent {self.name} needs both cdf and icdf.") from None
         # The quantile search trusts icdf to start on the right side.
-        if not quarter.is_meta and not (quarter - 0.25).abs() < 1e-2:
+        if execution.evidently(~((quarter - 0.25).abs() < 1e-2)):
             raise OptionError(f"The icdf of the latent {self.name} is not the inverse of its cdf.")
 
     def log_pdf(self, z: Tensor) -> Tensor:
@@ -63,21 +64,23 @@ class TorchLatent(Latent):
 
     def _cdf(self, z: Tensor) -> Tensor:
         below = self.distribution.cdf(z.detach()).to(z.dtype)
-        if not z.requires_grad:
+        if not execution.needs_derivatives(z):
             return below
-        # The density gives the gradient, since that of a cdf built on abs() is zero at the centre.
-        step = z - z.detach()
-        return below + step * self.log_pdf(z.detach() + step / 2).exp()
+        # The density gives the derivatives, since autograd finds a slope of zero at the centre of a cdf built on abs().
+        return below + numerics.moving_end(lambda z: self.log_pdf(z).exp(), z, "the cdf of a torch latent distribution")
 
     def _median(self, like: Tensor) -> Tensor:
         return self.distribution.icdf(like.new_tensor(0.5)).detach().to(like.dtype)
 
     def _log_tail(self, z: Tensor, outward: Tensor) -> Tensor:
-        slope = numerics.search(lambda z: self.log_pdf_derivatives(z)[0], z)
+        """The log-probability beyond `z`, on the side that has the sign of `outward`."""
+        # The nodes are spread over the distance in which the density falls by a factor of e. A rough slope will do.
+        at = z.detach()
+        step = torch.finfo(z.dtype).eps ** (1 / 3) * (at - self._median(z))
+        slope = (self.log_pdf(at) - self.log_pdf(at - step)).detach() / step
         reach = slope.abs().reciprocal().nan_to_num(1.0, 1.0).clamp(min=1e-30)
         points = z + outward * reach * along_first(_TAIL_NODES, z)
-        with torch.no_grad():
-            vanishes = ~self.log_pdf(points).isfinite()
+        vanishes = ~self.log_pdf(points.detach()).isfinite()
         log_density = self.log_pdf(torch.where(vanishes, self._median(z), points))
         terms = log_density.masked_fill(vanishes, -math.inf) + along_first(_TAIL_LOG_WEIGHTS, z)
         # A sum of nothing but zeros has no gradient of its logarithm.
@@ -106,32 +109,30 @@ class TorchLatent(Latent):
         return self._tail_quantile(log_p, 1.0)
 
     def _tail_quantile(self, log_p: Tensor, side: float) -> Tensor:
-        z = numerics.search(lambda log_p: self._solve(log_p, side), log_p)
-        if not torch.is_grad_enabled():
-            return z
+        z = execution.search(lambda log_p: self._solve(log_p, side), log_p)
+        # The slope has derivatives if `log_p` or a parameter of the distribution has.
         slope = -side * (self.log_pdf(z) - log_p).exp()
-        if not slope.requires_grad:
+        if not execution.needs_derivatives(slope):
             return z
         return numerics.implicit(z, lambda z: self._log_side(z, side) - log_p, slope)
 
     def _solve(self, log_p: Tensor, side: float) -> Tensor:
-        eps = torch.finfo(log_p.dtype).eps
+        tolerance = torch.finfo(log_p.dtype).eps ** 0.75
         p = log_p.clamp(min=-9.0).exp()
-        z = self.distribution.icdf(p if side < 0 else 1 - p).to(log_p.dtype)
-        if z.is_meta:
-            return z
-        # Newton on log(-log p), which does not overshoot even in a doubly exponential tail.
-        for _ in range(200):
+        start = self.distribution.icdf(p if side < 0 else 1 - p).to(log_p.dtype).detach()
+
+        def newton_step(z: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+            # On the scale of log(-log p), it does not overshoot even in a doubly exponential tail.
             log_tail = self._log_side(z, side)
             error = (log_p / log_tail).log()
-            z = z - side * error * log_tail * (log_tail - self.log_pdf(z)).exp()
-            if not (error.abs() > eps**0.75).any():
-                break
-        return z
+            return (z - side * error * log_tail * (log_tail - self.log_pdf(z)).exp()).detach(), error.detach()
+
+        state = start, torch.ones_like(start)
+        return execution.iterate(lambda z, error: error.abs() > tolerance, newton_step, state, most=200)[0]
 
 
 def _without_validation(distribution: Distribution) -> Distribution:
-    """Transformed laws such as torch's Gumbel refuse their own far tails when they validate."""
+    """Transformed distributions such as torch's Gumbel refuse their own far tails when they validate."""
     distribution = copy.copy(distribution)
     distribution._validate_args = False
     if hasattr(distribution, "base_dist"):

@@ -165,10 +165,32 @@ def test_output_shapes(inputs, outputs, batch):
     assert net(torch.zeros(inputs)).batch_shape == batch
 
 
-@pytest.mark.parametrize("part", ["interacting", "shifting", "scaling"])
-def test_a_wrong_width_names_the_part(part):
-    with pytest.raises(pt.DataError, match=f"{part} must output"):
-        pt.TransformationNet(pt.LinearBasis(), **{part: nn.Linear(1, 3)})(X)
+def test_a_wrong_width_is_refused():
+    with pytest.raises(pt.DataError, match="interacting must output"):
+        pt.TransformationNet(pt.LinearBasis(), interacting=nn.Linear(1, 3))(X)
+    with pytest.raises(pt.DataError, match="do not broadcast"):
+        pt.TransformationNet(pt.LinearBasis(), shifting=nn.Linear(1, 3))(X).log_prob(Y)
+
+
+@pytest.mark.parametrize("widths", [(None, 3, None), (3, 3, 3), (3, 1, 1), (1, 3, 1), (1, 1, 3), (None, 3, 1)])
+@pytest.mark.parametrize("particles", [(), (2,)])
+def test_several_responses_for_each_row(widths, particles):
+    basis, x, y = BASES["bernstein"], torch.randn(*particles, 5, 2), torch.rand(5, 3)
+    interacting, shifting, scaling = (width and nn.Linear(2, width) for width in widths)
+    if interacting:
+        shape = (3, 6) if widths[0] == 3 else (6,)
+        interacting = nn.Sequential(nn.Linear(2, 6 * widths[0]), nn.Unflatten(-1, shape))
+    theta = basis.constrain(interacting(x).reshape(*particles, 5, -1, 6) if interacting else torch.zeros(6))
+    expected = pt.TransformationDistribution(basis, theta, shifting(x), (scaling(x) / 2).exp() if scaling else 1.0)
+    decoded = pt.TransformationNet(basis, interacting, shifting, scaling)(x)
+    assert decoded.batch_shape == (*particles, 5, 3)
+    assert_close(decoded.to_event(1).log_prob(y), expected.log_prob(y).sum(-1), rtol=1e-5)
+
+
+def test_rows_that_cannot_be_told_from_responses_are_refused():
+    assert pt.TransformationNet(pt.LinearBasis(), shifting=nn.Linear(1, 40))(X).batch_shape == (40, 40)
+    with pytest.raises(pt.DataError, match="cannot be told from"):
+        pt.TransformationNet(pt.LinearBasis(), shifting=nn.Linear(1, 40), scaling=nn.Linear(1, 1))(X)
 
 
 def test_the_baseline_follows_the_other_parts():

@@ -101,7 +101,7 @@ class Backwards(dist.Normal):
     [
         (dist.Exponential(1.0), "whole real line"),
         (dist.StudentT(3.0), "both cdf and icdf"),
-        (dist.Normal(torch.zeros(2), 1.0), "one scalar law"),
+        (dist.Normal(torch.zeros(2), 1.0), "one scalar distribution"),
         (Backwards(0.0, 1.0), "not the inverse"),
     ],
 )
