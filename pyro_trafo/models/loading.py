@@ -10,8 +10,8 @@ from ..arguments import suggests_keywords
 from ..distributions import Basis
 from ..formula.modules import private_sources
 from ..results.fit import EnsembleFit, PointFit, PosteriorFit
-from ..storage.codec import Supplied
 from ..storage.fits import read_fit
+from ..storage.supplied import Supplied
 from ..terms.base import Term
 from .ensemble import Ensemble
 from .model import TransformationModel

@@ -1,92 +1,136 @@
 """Writing a fit to a file, and reading it back."""
 
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
-from ..errors import FileFormatError, TrafoError
+from ..errors import FileFormatError
 from ..formula.model_spec import ModelSpec
-from ..formula.modules import build_modules
-from ..inference.estimate import Estimate
+from ..records import Record
 from ..results.fit import Draws, EnsembleFit, Fit, PointFit, PosteriorFit
 from ..results.row_counts import RowCounts
-from ..terms.network import Network
-from . import container
-from .codec import Decoder, Encoder, Supplied
-from .weights import Weights
+from . import container, version_1
+from .estimates import estimate_record, read_estimate
+from .spec import read_spec, spec_record
+from .supplied import Supplied
+
+#: For each earlier version, what turns its document into one of the next.
+_MIGRATIONS = {1: version_1.migrate}
+#: What a constructor or a migration may raise when it is given values that do not belong together.
+_MISFITS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    StopIteration,
+    TypeError,
+    ValueError,
+)
 
 
 def write_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    content: dict[str, Any] = {"spec": fit.spec, "seed": fit.seed}
+    record: dict[str, Any] = {"seed": fit.seed, "specification": spec_record(fit.spec)}
     if isinstance(fit, PointFit):
-        content |= {"kind": "model", "model": _point_content(fit)}
+        record |= {"kind": "model"} | _model_record(fit)
     elif isinstance(fit, EnsembleFit):
-        members = [_point_content(member) for member in fit.members]
-        content |= {"kind": "ensemble", "members": members, "pool": fit.pool}
-        content |= {"weights": fit.weights, "failures": dict(fit.failures)}
+        record |= {"kind": "ensemble"} | _ensemble_record(fit)
     elif isinstance(fit, PosteriorFit):
-        content |= {"kind": "posterior", "method": fit.method, **vars(fit.draws)}
-    encoder = Encoder()
-    container.write(path, encoder.encode(content), encoder.tensors)
-
-
-def _point_content(fit: PointFit) -> dict[str, Any]:
-    return {
-        "class": fit.model_name,
-        "log_likelihood": fit.log_likelihood,
-        "counts": fit.counts._asdict(),
-        "estimate": fit.estimate,
-    }
+        record |= {"kind": "posterior"} | _posterior_record(fit)
+    container.write(path, *container.pack(record))
 
 
 def read_fit(path: str | os.PathLike[str], supplied: Supplied, networks: Mapping[str, Any]) -> Fit:
-    document, tensors = container.read(path)
+    """The fit in a file of any version. `networks` are the user's modules and factories."""
+    document, tensors, written_as = container.read(path)
     try:
-        content = Decoder(tensors, supplied).decode(document)
-        spec, seed = content["spec"], content["seed"]
-        if not isinstance(spec, ModelSpec):
-            raise TypeError("it has no specification")
-        if content["kind"] == "model":
-            return _point_fit(content["model"], spec, seed, networks)
-        if content["kind"] == "ensemble":
-            members = tuple(_point_fit(member, spec, seed, networks) for member in content["members"])
-            pooling = {name: content[name] for name in ("weights", "pool", "failures")}
-            return EnsembleFit(spec=spec, seed=seed, table=None, members=members, **pooling)
-        draws = Draws(_with_modules(content["estimate"], spec, networks), content["vectors"], content["statistics"])
-        return PosteriorFit(spec=spec, seed=seed, table=None, draws=draws, method=content["method"])
-    except TrafoError:
+        for version in range(written_as, container.FORMAT_VERSION):
+            document, added = container.pack(_MIGRATIONS[version](Record(document, tensors)))
+            tensors |= added
+        record = Record(document, tensors)
+        read = {"model": _read_model, "ensemble": _read_ensemble, "posterior": _read_posterior}
+        kind, seed = record["kind"].choice(read), record["seed"].integer(0, math.inf)
+        return read[kind](record, read_spec(record["specification"], supplied), seed, networks)
+    except FileFormatError:
         raise
-    except (
-        LookupError,
-        ArithmeticError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        StopIteration,
-        RecursionError,
-    ) as error:
+    except _MISFITS as error:
         raise FileFormatError(f"{os.fspath(path)!r} does not hold a model that can be read: {error!r}") from error
 
 
-def _point_fit(content: dict[str, Any], spec: ModelSpec, seed: int, networks: Mapping[str, Any]) -> PointFit:
+def _model_record(fit: PointFit) -> dict[str, Any]:
+    counts = fit.counts
+    rows = {"used": counts.used, "left_out": counts.left_out, "by_censoring": counts.kinds, "checksum": counts.checksum}
+    return {
+        "class": fit.model_name,
+        "log_likelihood": fit.log_likelihood,
+        "rows": rows,
+        "estimate": estimate_record(fit.estimate),
+    }
+
+
+def _read_model(record: Record, spec: ModelSpec, seed: int, networks: Mapping[str, Any]) -> PointFit:
+    rows = record["rows"]
+    counts = RowCounts(
+        used=rows["used"].integer(1),
+        left_out=rows["left_out"].integer(),
+        kinds={kind: count.integer() for kind, count in rows["by_censoring"].fields().items()},
+        checksum=rows["checksum"].number(finite=False),
+    )
     return PointFit(
         spec=spec,
         seed=seed,
         table=None,
-        estimate=_with_modules(content["estimate"], spec, networks),
-        counts=RowCounts(**content["counts"]),
-        model_name=content["class"],
-        recorded_log_likelihood=content["log_likelihood"],
+        estimate=read_estimate(record["estimate"], spec, networks),
+        counts=counts,
+        model_name=record["class"].text(),
+        recorded_log_likelihood=record["log_likelihood"].number(finite=False),
     )
 
 
-def _with_modules(stored: Estimate, spec: ModelSpec, sources: Mapping[str, Any]) -> Estimate:
-    for block in spec.blocks:
-        if type(block.term) is Network and block.term.name not in sources:
-            name = block.term.name
-            raise FileFormatError(f"The model has your own network {name!r}. Pass networks={{{name!r}: ...}} to load.")
-    estimate = replace(stored, modules=build_modules(spec, sources, 0))
-    for name, module in estimate.modules.items():
-        cast(Weights, stored.modules[name]).put_into(module, name)
-    return estimate
+def _ensemble_record(fit: EnsembleFit) -> dict[str, Any]:
+    return {
+        "members": [_model_record(member) for member in fit.members],
+        "pool": fit.pool,
+        "weights": fit.weights,
+        "failures": [{"member": number, "reason": reason} for number, reason in fit.failures.items()],
+    }
+
+
+def _read_ensemble(record: Record, spec: ModelSpec, seed: int, networks: Mapping[str, Any]) -> EnsembleFit:
+    members, failed = record["members"].items(), record["failures"].items()
+    weights = record["weights"].array((len(members),))
+    record["weights"].require((weights >= 0).all() and math.isclose(weights.sum(), 1), "must be shares of one")
+    failures = {one["member"].position(len(members) + len(failed)): one["reason"].text() for one in failed}
+    record["failures"].require(len(failures) == len(failed), "must name each member once")
+    return EnsembleFit(
+        spec=spec,
+        seed=seed,
+        table=None,
+        members=tuple(_read_model(member, spec, seed, networks) for member in members),
+        pool=record["pool"].choice(("trafo", "density")),
+        weights=weights,
+        failures=failures,
+    )
+
+
+def _posterior_record(fit: PosteriorFit) -> dict[str, Any]:
+    return {
+        "method": fit.method,
+        "estimate": estimate_record(fit.draws.estimate),
+        "draws": fit.draws.vectors,
+        "sampler_statistics": fit.draws.statistics,
+    }
+
+
+def _read_posterior(record: Record, spec: ModelSpec, seed: int, networks: Mapping[str, Any]) -> PosteriorFit:
+    vectors = record["draws"].tensor((None, None, spec.layout.size))
+    # Split R-hat needs four draws.
+    record["draws"].require(len(vectors) and vectors.shape[1] >= 4, "must hold a chain of four draws or more")
+    statistics = {
+        name: field.tensor(vectors.shape[:2], field.any_tensor().dtype, finite=False)
+        for name, field in record["sampler_statistics"].fields().items()
+    }
+    draws = Draws(read_estimate(record["estimate"], spec, networks), vectors, statistics)
+    method = record["method"].choice(("svi", "laplace", "nuts"))
+    return PosteriorFit(spec=spec, seed=seed, table=None, draws=draws, method=method)

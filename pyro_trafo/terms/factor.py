@@ -1,9 +1,14 @@
 """Factors that are looked up by their codes and never expanded into dummies."""
 
+import math
+from typing import Any, Self
+
 import numpy as np
+import torch
 
 from ..errors import FormulaError
-from .base import Codes, Column, Roughness, Term, dummies, row_product, two_sided
+from ..records import Record
+from .base import Codes, Column, Input, Roughness, Term, dummies, row_product, two_sided
 
 
 class Factor(Term):
@@ -28,6 +33,14 @@ class Factor(Term):
 
     def mixture_weights(self, *columns: Column) -> np.ndarray:
         return dummies(columns[0])
+
+    def to_record(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        record.require(len(inputs) == 1 and inputs[0].is_factor, "must have one factor")
+        return cls()
 
 
 class RandomEffect(Term):
@@ -83,6 +96,18 @@ class RandomEffect(Term):
         if slope is None or self.slope_range is None:
             return weights
         return row_product([weights, two_sided(slope[:, None], *self.slope_range)])
+
+    def to_record(self) -> dict[str, Any]:
+        return {"df": self.df, "cells": self.cells, "slope_range": self.slope_range}
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        term = cls(record["df"].optional(Record.number, 0))
+        term.cells = record["cells"].array((None,), torch.int64)
+        term.slope_range = record["slope_range"].optional(Record.ranges, 1)
+        count = math.prod(len(described.levels) for described in inputs if described.levels is not None)
+        record["cells"].require((np.diff([-1, *term.cells, count]) > 0).all(), "must rise within the levels")
+        return term
 
     def _cell(self, columns: tuple[Column, ...]) -> np.ndarray:
         factors = [

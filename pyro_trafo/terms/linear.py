@@ -1,10 +1,12 @@
 """Numbers, factors and their products: the terms of a classical formula."""
 
 import math
+from typing import Any, Self
 
 import numpy as np
 
-from .base import Column, Term, dummies, main_effect, product_names, row_product, two_sided
+from ..records import Record
+from .base import Column, Input, Term, dummies, main_effect, product_names, row_product, two_sided
 
 
 class Linear(Term):
@@ -54,9 +56,7 @@ class Linear(Term):
         return sum(math.prod(width(*factor) for factor in product) for product in self.products)
 
     def mixture_weights(self, *columns: Column) -> np.ndarray | None:
-        # A product of weights spans the lower-order terms too, so the formula must have asked for them.
-        spans_levels = all(d.levels is None or len(d.columns) == len(d.levels) - 1 for d in self.described_inputs)
-        if not (spans_levels and (self.is_complete or all(described.is_factor for described in self.described_inputs))):
+        if not self._has_own_weights:
             return None
         return row_product(
             [
@@ -64,6 +64,38 @@ class Linear(Term):
                 for described, column, ends in zip(self.described_inputs, columns, self.ranges, strict=True)
             ]
         )
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "products": self.products,
+            "multiplier": self.multiplier,
+            "has_lower_order_terms": self.is_complete,
+            "input_ranges": self.ranges,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        products = [[factor.items(2) for factor in product.items()] for product in record["products"].items()]
+        term = cls(
+            [[(position.position(len(inputs)), reduced.flag()) for position, reduced in own] for own in products],
+            record["multiplier"].number(),
+            record["has_lower_order_terms"].flag(),
+        )
+        pairs = zip(record["input_ranges"].items(len(inputs)), inputs, strict=True)
+        term.ranges = [ends.optional(Record.ranges, len(described.columns)) for ends, described in pairs]
+        return term
+
+    def mixture_size(self) -> int | None:
+        """The number of `mixture_weights`."""
+        if not self._has_own_weights:
+            return None
+        return math.prod(len(d.levels) if d.levels is not None else 2 * len(d.columns) for d in self.described_inputs)
+
+    @property
+    def _has_own_weights(self) -> bool:
+        # A product of weights spans the lower-order terms too, so the formula must have asked for them.
+        spans_levels = all(d.levels is None or len(d.columns) == len(d.levels) - 1 for d in self.described_inputs)
+        return spans_levels and (self.is_complete or all(described.is_factor for described in self.described_inputs))
 
 
 def _column_ranges(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

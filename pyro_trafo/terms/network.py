@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,7 +10,8 @@ import torch
 from ..arguments import check_count, check_non_negative
 from ..errors import FormulaError, warn
 from ..messages import few
-from .base import Column, Term, check_width, dummies
+from ..records import Record
+from .base import Column, Input, Term, check_width, dummies
 
 _LARGE_INPUT = 500
 
@@ -59,6 +60,13 @@ class Network(Term):
                 joined += 1
         return places
 
+    def to_record(self) -> dict[str, Any]:
+        return {"network": self.name}
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        return cls(record["network"].text())
+
 
 class Perceptron(Network):
     """`nn(x, ...)`: a multilayer perceptron on standardised numbers and on the dummies of factors."""
@@ -104,6 +112,23 @@ class Perceptron(Network):
         torch.nn.init.zeros_(last.weight)
         torch.nn.init.zeros_(last.bias)
         return torch.nn.Sequential(*layers, last)
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "hidden": self.hidden,
+            "dropout": self.dropout,
+            "input_centres": self.centre,
+            "input_scales": self.spread,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        term = cls(hidden=[width.integer() for width in record["hidden"].items()], dropout=record["dropout"].number())
+        width = sum(len(described.levels or described.columns) for described in inputs)
+        term.centre = record["input_centres"].array((width,))
+        term.spread = record["input_scales"].positive_array((width,), finite=False)
+        record.require_held(sum(first * second for first, second in itertools.pairwise([width, *term.hidden])))
+        return term
 
     def _matrix(self, columns: Sequence[Column]) -> np.ndarray:
         pairs = zip(self.described_inputs, columns, strict=True)

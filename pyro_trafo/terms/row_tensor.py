@@ -1,9 +1,13 @@
 """`rwt(a, b)`: the row-wise tensor product of two terms."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import numpy as np
 
 from ..errors import FormulaError
-from .base import Codes, Column, Roughness, Term, check_width, product_names, row_product
+from ..records import Record
+from .base import Codes, Column, Input, Roughness, Term, check_width, product_names, row_product
 from .checked import dense_design_of, design_of, names_of, penalties_of
 
 
@@ -57,6 +61,22 @@ class RowTensor(Term):
 
     def dense_size(self) -> int:
         return self.sizes[0] * self.sizes[1]
+
+    def to_record(self, term_record: Callable[[Term], dict[str, Any]]) -> dict[str, Any]:
+        return {
+            "terms": [term_record(term) for term in self.terms],
+            "first_inputs": self.split,
+            "widths": self.sizes,
+            "allows_new_levels": self.allows_new_levels,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input], read_term: Callable[[Record, list[Input]], Term]) -> Self:
+        split, (first, second) = record["first_inputs"].integer(1, len(inputs) - 1), record["terms"].items(2)
+        term = cls([read_term(first, inputs[:split]), read_term(second, inputs[split:])], split)
+        term.sizes = [width.integer() for width in record["widths"].items(2)]
+        term.allows_new_levels = record["allows_new_levels"].flag()
+        return term
 
     def _halves(self, items: Column) -> tuple[Column, Column]:
         return items[: self.split], items[self.split :]

@@ -1,9 +1,12 @@
 """Linear terms with a lasso, group lasso or ridge penalty, on the covariates as given."""
 
+from typing import Any, Self
+
 import numpy as np
 
 from ..arguments import check_non_negative
-from .base import Column, Roughness, Sparsity, Term, main_effect
+from ..records import Record
+from .base import Column, Input, Roughness, Sparsity, Term, main_effect
 
 
 class _Shrunk(Term):
@@ -29,6 +32,13 @@ class Lasso(_Shrunk):
     def penalties(self) -> list[Sparsity]:
         return [Sparsity(self._groups(), self.la)] if self.la else []
 
+    def to_record(self) -> dict[str, Any]:
+        return {"la": self.la}
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        return cls(la=record["la"].number())
+
     def _groups(self) -> np.ndarray:
         return np.arange(self.dense_size())
 
@@ -49,3 +59,10 @@ class Ridge(_Shrunk):
 
     def penalties(self) -> list[Roughness]:
         return [] if self.la == 0 else [Roughness(0, self.dense_size(), None, la=self.la)]
+
+    def to_record(self) -> dict[str, Any]:
+        return {"la": self.la}
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        return cls(la=record["la"].optional(Record.number))

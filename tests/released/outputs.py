@@ -95,7 +95,11 @@ def svi():
 
 
 def networks():
-    model = model_of("networks").fit(epochs=2)
+    # Without batch normalisation: the bias before it has no gradient, so Adam would follow rounding errors.
+    def deep():
+        return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(4, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
+
+    model = pt.ColrNN(zoo.FORMULAS["networks"][1], zoo.rows(), order=3, networks={"deep": deep}).fit(epochs=2)
     return model_results(model) | {"history": model.plot("history", return_data=True)}
 
 

@@ -1,4 +1,3 @@
-import json
 import pickle
 import signal
 import subprocess
@@ -11,20 +10,14 @@ import torch
 
 import pyro_trafo as pt
 from pyro_trafo.storage import container
-from tests.storage import zoo
+from tests.storage import editing, zoo
+from tests.storage.editing import rewrite
 
 
 @pytest.fixture
 def path(tmp_path):
     pt.LmNN("y ~ log(z)", zoo.rows()).fit().save(tmp_path / "model")
     return tmp_path / "model"
-
-
-def rewrite(path, old, new):
-    """Change the document and mend the checksum, as someone who edits a file would."""
-    document, tensors = container.read(path)
-    assert old in json.dumps(document)
-    container.write(path, json.loads(json.dumps(document).replace(old, new)), tensors)
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
@@ -55,11 +48,9 @@ def test_foreign_files_are_refused(path):
         pt.load(path.with_name("absent"))
 
 
-def test_a_newer_file_asks_for_an_upgrade(path, monkeypatch):
-    document, tensors = container.read(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(container, "FORMAT_VERSION", container.FORMAT_VERSION + 1)
-        container.write(path, document, tensors)
+def test_a_newer_file_asks_for_an_upgrade(path):
+    document, tensors, version = container.read(path)
+    editing.write(path, document, tensors, version + 1)
     with pytest.raises(pt.FileFormatError, match="Upgrade"):
         pt.load(path)
 
@@ -78,7 +69,6 @@ def test_a_newer_file_asks_for_an_upgrade(path, monkeypatch):
         "_q7a_ + 9**9**9",
         "C(_q7a_, levels=[0] * 10**12)",
         "scale(_q7a_, _state=1)",
-        "I(_q7a_ == '`')",
     ],
 )
 def test_a_formula_that_is_not_mathematics_is_never_run(path, source):
@@ -89,17 +79,11 @@ def test_a_formula_that_is_not_mathematics_is_never_run(path, source):
     assert not marker.exists()
 
 
-def test_a_file_cannot_name_a_class_that_is_not_listed(path):
-    rewrite(path, '"object": "linear"', '"object": "pathlib.Path"')
-    with pytest.raises(pt.FileFormatError, match="does not hold a model"):
-        pt.load(path)
-
-
-def test_an_expression_is_checked_in_the_context_that_it_runs_in(path):
-    document, tensors = container.read(path)
-    other = {"object": "specification", "number": -1, "attributes": {}}
-    container.write(path, {"dict": [["other", other], *document["dict"]]}, tensors)
-    with pytest.raises(pt.FileFormatError, match="more than one specification"):
+@pytest.mark.parametrize(("version", "key"), [(1, "object"), (2, "type")])
+def test_a_file_cannot_name_a_class_that_is_not_listed(version, key, tmp_path):
+    path = editing.copied(version, "binary", tmp_path)
+    rewrite(path, f'"{key}": "linear"', f'"{key}": "pathlib.Path"')
+    with pytest.raises(pt.FileFormatError, match="terms/0/term/type must be one of"):
         pt.load(path)
 
 

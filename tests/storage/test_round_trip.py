@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import json
 import pickle
@@ -12,11 +13,49 @@ import torch
 from pyro.nn import PyroModule, PyroParam
 
 import pyro_trafo as pt
+from pyro_trafo.models.interface import fit_of
 from tests.storage import level_types, zoo
 
 FILES = Path(__file__).parent / "files"
 pytestmark = pytest.mark.filterwarnings("ignore:NUTS had", "ignore:No training row was at risk")
 fitted = functools.cache(zoo.fitted)
+
+
+#: What a file leaves out on purpose: the training rows, and options of a smooth that its margins have taken in.
+NOT_SAVED = {"table", "observations", "recorded_log_likelihood", "Smooth.k", "Smooth.period", "Expression.state"}
+
+
+def assert_same(saved, loaded, where):
+    """Compares two of the package's values in depth."""
+    if isinstance(saved, torch.nn.Module):
+        assert_same(saved.state_dict(), loaded.state_dict(), where)
+    elif isinstance(saved, torch.Tensor | np.ndarray):
+        assert type(saved) is type(loaded), where
+        np.testing.assert_array_equal(np.asarray(saved), np.asarray(loaded), err_msg=where, strict=True)
+    elif isinstance(saved, dict):
+        assert list(saved) == list(loaded), where
+        for key in saved:
+            assert_same(saved[key], loaded[key], f"{where}[{key!r}]")
+    elif isinstance(saved, list | tuple):
+        assert len(saved) == len(loaded), where
+        for j, pair in enumerate(zip(saved, loaded, strict=True)):
+            assert_same(*pair, f"{where}[{j}]")
+    elif type(saved).__module__.startswith("pyro_trafo") or isinstance(saved, pt.Term):
+        assert type(saved) is type(loaded), where
+        is_data = dataclasses.is_dataclass(saved)
+        for name in [field.name for field in dataclasses.fields(saved) if field.compare] if is_data else vars(saved):
+            if not NOT_SAVED & {name, f"{type(saved).__name__}.{name}"}:
+                assert_same(getattr(saved, name), getattr(loaded, name), f"{where}.{name}")
+    elif isinstance(saved, torch.distributions.Distribution | pt.Basis):
+        assert type(saved).__name__ == type(loaded).__name__, where
+    else:
+        assert saved == loaded or (saved != saved and loaded != loaded), where
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+def test_every_attribute_has_its_place_in_a_record(name, tmp_path):
+    fitted(name).save(tmp_path / name)
+    assert_same(fit_of(fitted(name)), fit_of(zoo.load(tmp_path / name)), "fit")
 
 
 def test_a_new_process_predicts_exactly_the_same(tmp_path):

@@ -1,16 +1,20 @@
-"""Writes the files that later releases must open: `python -m tests.storage.write_files`, once for each format."""
+"""Writes the files that later releases must open: `python -m tests.storage.write_files [name ...]`.
+
+It replaces those of the current format, so run it only while that format is not yet released.
+"""
 
 import json
-from pathlib import Path
+import sys
+import warnings
 
+import pyro_trafo as pt
 from pyro_trafo.storage.container import FORMAT_VERSION
-
-from . import zoo
+from tests.storage import editing, zoo
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / "files" / f"version-{FORMAT_VERSION}"
-    folder.mkdir(parents=True)
-    for name in zoo.NAMES:
-        model = zoo.fitted(name)
-        model.save(folder / f"{name}.safetensors")
-        (folder / f"{name}.json").write_text(json.dumps(zoo.results(model)))
+    warnings.simplefilter("ignore", pt.TrafoWarning)
+    for name in sys.argv[1:] or zoo.NAMES:
+        model, path = zoo.fitted(name), editing.sample(FORMAT_VERSION, name)
+        path.parent.mkdir(exist_ok=True)
+        model.save(path)
+        path.with_suffix(".json").write_text(json.dumps(zoo.results(model)))

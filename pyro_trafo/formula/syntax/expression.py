@@ -1,4 +1,4 @@
-"""A Python expression over columns, evaluated by formulaic so that its transforms keep their state."""
+"""A Python expression over columns, with what formulaic's transforms in it have learned."""
 
 import ast
 import builtins
@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS, hashed
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from ...data.table import Table, Values, is_missing, plain, refuse_infinite, scatter, take, unknown_column
 from ...data.text_columns import refuse_disguised_numbers
@@ -19,6 +18,7 @@ from ...errors import DataError, FormulaError, TrafoError
 from ...messages import closest
 from ...terms.base import MAX_COLUMNS, check_width
 from . import common_mistakes, names
+from .evaluation import Evaluator
 from .parse import called_name, label_of, syntax_tree
 
 
@@ -31,6 +31,8 @@ class AsFactor(NamedTuple):
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None) -> AsFactor:
+    if levels > MAX_COLUMNS:
+        check_width("hashed()", levels, "Ask for fewer.")
     return AsFactor(hashed(data, levels).__wrapped__, contrasts, list(range(levels)))
 
 
@@ -47,7 +49,6 @@ FUNCTIONS: dict[str, Any] = {
 VALUES = ("np", "contr", "bool", "float", "int", "str", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 #: An expression that uses one of these deals with missing values itself.
 _SEES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_EXPANDS = ("poly", "bs", "cr", "cs", "cc", "hashed")
 _LEARNS = ("poly", "bs", "cr", "cs", "cc", "center", "scale", "standardize")
 
 
@@ -66,18 +67,30 @@ class Expression:
     source: str
     columns: list[str]
     state: dict[str, Any] = field(default_factory=dict)
+    #: The source is parsed once. This tree is what is checked, and what is evaluated.
+    tree: ast.expr = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self.tree = syntax_tree(self.source)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tree of a long sum is too deep to copy or pickle.
+        return Expression, (self.label, self.source, self.columns, self.state)
 
     @property
     def is_column(self) -> bool:
-        return self.source.isidentifier()
+        return isinstance(self.tree, ast.Name)
 
     def evaluate(self, table: Table, context: Mapping[str, Any]) -> Evaluated:
         """The values in all rows: missing wherever a column that they depend on is."""
         table.require(self.columns)
-        if self.is_column:
-            return Evaluated(table.columns[self.columns[0]])
-        tree = syntax_tree(self.source)
-        columns = {name: table.columns[name] for name in self.columns}
+        return self._evaluate(self.tree, self.columns, table, context)
+
+    def _evaluate(self, tree: ast.expr, used: list[str], table: Table, context: Mapping[str, Any]) -> Evaluated:
+        """The whole tree or a branch of it, which reads the columns `used`."""
+        if isinstance(tree, ast.Name):
+            return Evaluated(table.columns[used[0]])
+        columns = {name: table.columns[name] for name in used}
         present = ~np.any([is_missing(values) for values in columns.values()], axis=0)
         if any(isinstance(node, ast.Attribute) and node.attr in _SEES_MISSING for node in ast.walk(tree)):
             present[:] = True
@@ -88,10 +101,14 @@ class Expression:
         if not present.all():
             columns = {name: plain(take(values, present), name) for name, values in columns.items()}
         self._refuse_infinite(tree, table)
-        result = self._run(columns, context, keeps_integers=called_name(tree) in ("C", "hashed"))
+        result = self._run(tree, columns, context)
         factor = result if isinstance(result, AsFactor) else None
-        values, fields = _unwrapped(result if factor is None else factor.data)
-        if np.ndim(values) == 0 or len(values) != present.sum():
+        try:
+            values, fields = _unwrapped(result if factor is None else factor.data)
+            has_rows = np.ndim(values) > 0 and len(values) == present.sum()
+        except (TypeError, ValueError):
+            has_rows = False
+        if not has_rows:
             raise FormulaError(f"{self.label} must give one value for each row of the data.")
         values = scatter(plain(values, self.label), present)
         return Evaluated(values, fields, factor and factor._replace(data=None))
@@ -107,7 +124,7 @@ class Expression:
             columns = [column for column in self.columns if column in used]
             if not columns:
                 return None
-            values = Expression(self.label, ast.unparse(side), columns, self.state).evaluate(table, context).values
+            values = self._evaluate(side, columns, table, context).values
             if not isinstance(values, pd.Series) or not (values.dtype.kind == "b" or values.isna().all()):
                 return None
             sides.append(values.astype("boolean"))
@@ -121,18 +138,19 @@ class Expression:
                 if name in self.columns:
                     refuse_infinite(table.columns[name], name, table)
 
-    def _run(self, columns: dict[str, Values], context: Mapping[str, Any], keeps_integers: bool) -> Any:
-        arguments = {}
+    def _run(self, tree: ast.expr, columns: dict[str, Values], context: Mapping[str, Any]) -> Any:
+        arguments, keeps_integers = {}, called_name(tree) in ("C", "hashed")
         for name, values in columns.items():
             if isinstance(values, pd.Series):
                 # Integer arithmetic would overflow without a word.
                 as_float = values.dtype.kind == "i" and not keeps_integers
                 values = values.astype(float) if as_float else values.copy()
-            arguments[names.encode(name)] = values
+            # A function may write into its argument, as np.add(a, b, a) does, and arrays are the user's own.
+            arguments[names.encode(name)] = values.copy() if isinstance(values, np.ndarray) else values
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
-                return stateful_eval(self.source, {**_scope(context), **arguments}, None, self.state, None)
+                return Evaluator(_scope(context) | arguments, self.state).value(tree)
         except TrafoError:
             raise
         except Exception as error:
@@ -181,14 +199,14 @@ class Binder(ast.NodeTransformer):
         """The value of an argument that is not data, such as `k=10`."""
         try:
             return ast.literal_eval(node)
-        except ValueError:
+        except (TypeError, ValueError):
             pass
         if isinstance(node, ast.Name) and names.decode(node.id) in self.context:
             return self.context[names.decode(node.id)]
         if isinstance(node, ast.Name):
             raise FormulaError(f"In {where}, {label_of(node)} is unknown. Quote text, or pass it in context=.")
         try:
-            return eval(ast.unparse(node), {"__builtins__": {}, **_scope(self.context), "c": lambda *items: items})
+            return Evaluator(_scope(self.context) | {"c": lambda *items: items}, {}).value(node)
         except Exception as error:
             raise FormulaError(f"In {where}, cannot compute {label_of(node)}: {error}") from None
 
@@ -248,11 +266,6 @@ class Binder(ast.NodeTransformer):
             raise FormulaError(
                 f"Unknown term or function {name!r}. {hint} Your own go in networks=, terms= or context=."
             )
-        elif name in _EXPANDS:
-            sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree", "levels"))]
-            for size in sizes:
-                if isinstance(width := self.option(size, label_of(node)), int) and width > MAX_COLUMNS:
-                    check_width(label_of(node), width, "Ask for fewer.")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [ast.keyword(keyword.arg, self.visit(keyword.value)) for keyword in node.keywords]
         return node

@@ -1,4 +1,4 @@
-"""Which expressions a file may hold. Loading evaluates them, so only plain mathematics passes."""
+"""Which expressions a file may hold. Prediction evaluates them, so only plain mathematics passes."""
 
 import ast
 from collections.abc import Collection
@@ -6,8 +6,10 @@ from collections.abc import Collection
 import numpy as np
 
 from . import names
+from .evaluation import PLAIN_OPERATORS
 from .expression import Expression
-from .parse import label_of, syntax_tree
+from .parse import label_of
+from .sizes import MAX_ITEMS
 
 _FUNCTIONS = {
     *("abs", "round", "sqrt", "log", "log1p", "log2", "log10", "exp", "exp2", "exp10", "sin", "cos"),
@@ -22,11 +24,6 @@ _MODULES = {
 }
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round", "lower", "upper", "strip"}
 _ATTRIBUTES = {"dt", "str", "year", "quarter", "month", "day", "hour", "dayofweek", "dayofyear", "days"}
-_OPERATORS = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
-    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
-_LARGEST_RANGE = 100_000
 
 
 def unsafe_part(expression: Expression, context: Collection[str]) -> str | None:
@@ -35,25 +32,21 @@ def unsafe_part(expression: Expression, context: Collection[str]) -> str | None:
     Args:
         context: The names that the user supplies, and so vouches for.
     """
-    if "`" in expression.source:
-        # Formulaic rewrites what stands between backticks, so it would run other code than is checked here.
-        return "a backtick inside a text"
     allowed = {*map(names.encode, expression.columns), *context, *map(names.encode, context)}
-    found = _Check(allowed).first_unsafe(syntax_tree(expression.source))
-    return None if found is None else label_of(found)
+    check, pending = _Check(allowed), [expression.tree]
+    while pending:
+        children = check.children(node := pending.pop())
+        if children is None:
+            return label_of(node)[:200]
+        pending.extend(reversed(children))
+    return None
 
 
 class _Check:
     def __init__(self, allowed: set[str]) -> None:
         self.allowed = allowed
 
-    def first_unsafe(self, node: ast.expr) -> ast.expr | None:
-        children = self._children(node)
-        if children is None:
-            return node
-        return next((found for child in children if (found := self.first_unsafe(child)) is not None), None)
-
-    def _children(self, node: ast.expr) -> list[ast.expr] | None:
+    def children(self, node: ast.expr) -> list[ast.expr] | None:
         """What is left to check inside the node; None if the node itself is not allowed."""
         match node:
             case ast.Constant():
@@ -66,22 +59,22 @@ class _Check:
                 return [value]
             case ast.List(items) | ast.Tuple(items):
                 return items
-            case ast.UnaryOp(operator, operand) if isinstance(operator, _OPERATORS):
+            case ast.UnaryOp(operator, operand) if isinstance(operator, PLAIN_OPERATORS):
                 return [operand]
-            case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS) and not _can_explode(node):
+            case ast.BinOp(left, operator, right) if isinstance(operator, PLAIN_OPERATORS) and not _can_explode(node):
                 return [left, right]
-            case ast.Compare(left, operators, others) if all(isinstance(one, _OPERATORS) for one in operators):
+            case ast.Compare(left, operators, others) if all(isinstance(one, PLAIN_OPERATORS) for one in operators):
                 return [left, *others]
             case ast.Call(ast.Name("range"), ends, []):
                 is_small = all(
-                    isinstance(e, ast.Constant) and isinstance(e.value, int) and e.value <= _LARGEST_RANGE for e in ends
+                    isinstance(e, ast.Constant) and isinstance(e.value, int) and e.value <= MAX_ITEMS for e in ends
                 )
                 return [] if is_small else None
             case ast.Call(function, arguments, keywords):
                 if any(k.arg is None or k.arg.startswith("_") or k.arg in ("out", "inplace") for k in keywords):
                     return None
                 is_method = isinstance(function, ast.Attribute) and function.attr in _METHODS
-                is_method = is_method and ast.unparse(function.value) not in _MODULES  # type: ignore[attr-defined]
+                is_method = is_method and getattr(function.value, "id", None) not in _MODULES  # type: ignore[attr-defined]
                 if isinstance(function, ast.Name) and function.id in _TYPES - self.allowed:
                     return None
                 return [function.value if is_method else function, *arguments, *(k.value for k in keywords)]  # type: ignore[attr-defined]

@@ -5,20 +5,26 @@ import itertools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ...arguments import check_choice, check_count, check_non_negative
 from ...errors import DataError, FormulaError, warn
+from ...records import Record
 from ..base import Column, Input, Roughness, Term, check_width, dummies, product_names, row_product, two_sided
 from ..factor import RandomEffect
 from . import thin_plate
-from .splines import CubicBasis, PSplineBasis, WeightBasis
+from .splines import MAX_SIZE, CubicBasis, PSplineBasis, WeightBasis
 
 SPLINES = ("tp", "cr", "cc", "ps", "ts", "cs")
-#: The most functions in one margin: beyond this, building the basis takes minutes.
-MAX_SIZE = 1000
+#: The kinds of margin, by their names in a file.
+_MARGINS: dict[str, Any] = {
+    "cubic": CubicBasis,
+    "p_spline": PSplineBasis,
+    "b_spline": WeightBasis,
+    "thin_plate": thin_plate.ThinPlateBasis,
+}
 
 
 class Smooth(Term):
@@ -93,6 +99,54 @@ class Smooth(Term):
             by, span = columns[-1], self._by.span
             parts.append(dummies(by) if span is None else two_sided(by[:, None], *np.array(span)[:, None]))
         return row_product(parts)
+
+    def to_record(self) -> dict[str, Any]:
+        names = {kind: name for name, kind in _MARGINS.items()}
+        means = self.margin_means or [None] * len(self.margins)
+        margins = [
+            {
+                "spline": {"type": names[type(margin)]} | margin.to_record(),
+                "variables": axes,
+                "shrinks": shrinks,
+                "column_means": own_means,
+            }
+            for margin, axes, shrinks, own_means in zip(self.margins, self.axes, self.shrinks, means, strict=True)
+        ]
+        return {
+            "function": self.kind,
+            "bs": self.bs if isinstance(self.bs, str) else list(self.bs),
+            "df": self.df,
+            "has_by": self.has_by,
+            "ranges": (self.low, self.high),
+            "margins": margins,
+            "column_means": self.means,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: list[Input]) -> Self:
+        """The options `k` and `period` live on in the margins and the ranges."""
+        bs = record["bs"].content if isinstance(record["bs"].content, str) else record["bs"].texts()
+        kind, df = record["function"].choice(("s", "te", "ti", "t2")), record["df"].optional(Record.number)
+        term = cls(kind, None, bs, df, record["has_by"].flag(), None)
+        count, margins = len(inputs) - term.has_by, record["margins"].items()
+        term.low, term.high = record["ranges"].ranges(count)
+        term.axes = [[axis.position(count) for axis in margin["variables"].items()] for margin in margins]
+        record.require(list(itertools.chain(*term.axes)) == list(range(count)), "must have each variable in a margin")
+        term.margins = [
+            _MARGINS[margin["spline"]["type"].choice(_MARGINS)].from_record(margin["spline"], len(axes))
+            for margin, axes in zip(margins, term.axes, strict=True)
+        ]
+        sizes = [one.size if isinstance(one, WeightBasis) else len(one.roughness) for one in term.margins]
+        copies = len(inputs[-1].levels or [None]) if term.has_by else 1
+        check_width(record["label"].text(), math.prod(sizes) * copies, "The file is not sound.")
+        term.shrinks = [margin["shrinks"].flag() for margin in margins]
+        term.margin_means = None
+        if not margins[0]["column_means"].is_null:
+            term.margin_means = [one["column_means"].array((size,)) for one, size in zip(margins, sizes, strict=True)]
+        # A centred smooth drops the constant, and `ti` the main effects too.
+        centred = math.prod(size - 1 for size in sizes) if kind == "ti" else math.prod(sizes) - 1
+        term.means = record["column_means"].optional(Record.array, (centred,))
+        return term
 
     @property
     def _by(self) -> Input | None:

@@ -1,13 +1,19 @@
 """Spline bases in one variable on [0, 1].
 
 Each has a `design` and a `roughness`, the diagonal of its penalty. The first function is the constant,
-so that centring a smooth only drops a column.
+so that centring a smooth only drops a column. `from_record` is told the number of variables.
 """
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
+
+from ...records import Record
+
+#: The most functions in one margin: beyond this, building the basis takes minutes.
+MAX_SIZE = 1000
 
 
 @dataclass
@@ -34,6 +40,15 @@ class CubicBasis:
         spline = _interpolate(self.knots, self.values, self.cyclic)
         return spline(x[:, 0]) if self.cyclic else _continued(spline, x[:, 0])
 
+    def to_record(self) -> dict[str, Any]:
+        return {"knots": self.knots, "values": self.values, "penalty": self.roughness, "is_cyclic": self.cyclic}
+
+    @classmethod
+    def from_record(cls, record: Record, dimension: int) -> Self:
+        knots, roughness, cyclic = record["knots"].array((None,)), read_roughness(record), record["is_cyclic"].flag()
+        record.require(dimension == 1 and (np.diff(knots) > 0).all(), "must have rising knots in one variable")
+        return cls(knots, record["values"].array((len(knots) - cyclic, len(roughness))), roughness, cyclic)
+
 
 @dataclass
 class PSplineBasis:
@@ -48,6 +63,15 @@ class PSplineBasis:
 
     def design(self, x: np.ndarray) -> np.ndarray:
         return _continued(_b_splines(self.rotation), x[:, 0])
+
+    def to_record(self) -> dict[str, Any]:
+        return {"coefficients": self.rotation, "penalty": self.roughness}
+
+    @classmethod
+    def from_record(cls, record: Record, dimension: int) -> Self:
+        roughness = read_roughness(record)
+        record.require(dimension == 1, "must have one variable")
+        return cls(record["coefficients"].array((len(roughness), len(roughness))), roughness)
 
 
 @dataclass
@@ -67,6 +91,20 @@ class WeightBasis:
         rows = np.arange(self.size + 2) % self.size if self.cyclic else np.arange(self.size)
         differences = np.diff(np.eye(self.size)[rows], 2, axis=0)
         return differences.T @ differences
+
+    def to_record(self) -> dict[str, Any]:
+        return {"size": self.size, "is_cyclic": self.cyclic}
+
+    @classmethod
+    def from_record(cls, record: Record, dimension: int) -> Self:
+        record.require(dimension == 1, "must have one variable")
+        return cls(record["size"].integer(3, MAX_SIZE), record["is_cyclic"].flag())
+
+
+def read_roughness(record: Record) -> np.ndarray:
+    roughness = record["penalty"].array((None,))
+    record["penalty"].require(roughness.any() and (roughness >= 0).all(), "must be non-negative, and not zero")
+    return roughness
 
 
 def _interpolate(knots: np.ndarray, values: np.ndarray, cyclic: bool) -> CubicSpline:

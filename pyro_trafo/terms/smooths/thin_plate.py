@@ -3,12 +3,14 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
-from .splines import CubicBasis, fixed_signs
+from ...records import Record
+from .splines import CubicBasis, fixed_signs, read_roughness
 
 _KNOTS = 150
 
@@ -36,6 +38,20 @@ class ThinPlateBasis:
         chunks = np.array_split(x, 1 + len(x) // 4096)
         radial = np.vstack([_radial(chunk, self.knots) @ self.radial_weights for chunk in chunks])
         return np.hstack([_polynomials(x), radial])
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "knots": self.knots,
+            "scales": self.spread,
+            "radial_weights": self.radial_weights,
+            "penalty": self.roughness,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, dimension: int) -> Self:
+        knots, roughness = record["knots"].array((None, dimension)), read_roughness(record)
+        weights = record["radial_weights"].array((len(knots), len(roughness) - null_size(dimension)))
+        return cls(knots, record["scales"].positive_array((dimension,)), weights, roughness)
 
 
 def thin_plate(x: np.ndarray, size: int) -> CubicBasis | ThinPlateBasis:

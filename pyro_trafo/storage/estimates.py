@@ -1,0 +1,82 @@
+"""The record of an estimate: coefficients, their covariance, the networks' weights, and how fitting went."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ..design.layout import Layout
+from ..formula.model_spec import ModelSpec
+from ..inference.estimate import Covariance, Estimate
+from ..inference.hessian.block_matrix import Cholesky
+from ..records import Record
+from .networks import network_record, read_networks
+
+
+def estimate_record(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "coefficients": estimate.vector,
+        "is_aliased": estimate.aliased,
+        "covariance": estimate.covariance and _covariance_record(estimate.covariance),
+        "edf": estimate.edf,
+        "smoothing_weights": estimate.smoothing,
+        "networks": {name: network_record(module) for name, module in estimate.modules.items()},
+        "network_slopes": estimate.moved,
+        "method": estimate.method,
+        "converged": estimate.converged,
+        "history": estimate.history,
+    }
+
+
+def read_estimate(record: Record, spec: ModelSpec, networks: Mapping[str, Any]) -> Estimate:
+    """`networks` are the user's modules and factories, as `load` takes them."""
+    layout = spec.layout
+    return Estimate(
+        vector=record["coefficients"].tensor((layout.size,)),
+        aliased=record["is_aliased"].tensor((layout.size,), torch.bool),
+        covariance=record["covariance"].optional(_read_covariance, layout),
+        edf=record["edf"].tensor((layout.size,), finite=False),
+        smoothing=record["smoothing_weights"].optional(_read_smoothing, layout),
+        modules=read_networks(record["networks"], spec, networks),
+        moved=_read_slopes(record["network_slopes"], layout),
+        method=record["method"].choice(("newton", "svi")),
+        converged=record["converged"].flag(),
+        history=[_read_epoch(epoch) for epoch in record["history"].items()],
+    )
+
+
+def _covariance_record(covariance: Covariance) -> dict[str, Any]:
+    """The information is `[[A, B'], [B, diag(d)]]`, where the last block is that of the largest indexed term."""
+    factor = covariance.factor
+    return {
+        "is_estimated": covariance.kept,
+        "schur_cholesky": factor.lower,
+        "cross_over_diagonal": factor.ratio,
+        "diagonal": factor.tail,
+    }
+
+
+def _read_covariance(record: Record, layout: Layout) -> Covariance:
+    head, tail = layout.size - layout.tail, layout.tail
+    lower = record["schur_cholesky"].tensor((head, head))
+    diagonal = torch.from_numpy(record["diagonal"].positive_array((tail,)))
+    record.require((lower.diagonal() > 0).all(), "must be positive definite")
+    factor = Cholesky(lower, record["cross_over_diagonal"].tensor((tail, head)), diagonal)
+    return Covariance(factor, record["is_estimated"].tensor((layout.size,), torch.bool))
+
+
+def _read_smoothing(record: Record, layout: Layout) -> list[torch.Tensor]:
+    pairs = zip(record.items(len(layout.quadratics)), layout.quadratics, strict=True)
+    return [weights.tensor((quadratic.count,), finite=False) for weights, quadratic in pairs]
+
+
+def _read_slopes(record: Record, layout: Layout) -> list[torch.Tensor]:
+    if not record.items():
+        return []
+    pairs = zip(record.items(len(layout.networks)), layout.networks, strict=True)
+    return [slopes.tensor((len(slot.shared_columns),)) for slopes, slot in pairs]
+
+
+def _read_epoch(record: Record) -> dict[str, float]:
+    required = {"epoch": record["epoch"], "loss": record["loss"]}
+    return {name: field.number(finite=False) for name, field in (required | record.fields()).items()}
