@@ -1,4 +1,9 @@
-"""The likelihood: what one observation contributes, given its place on the latent scale."""
+"""The likelihood: what one observation contributes, given its place on the latent scale.
+
+An exact value contributes `f(h(y)) h'(y)` and an interval `F(h(upper)) - F(h(lower))` (Hothorn, Möst and Bühlmann
+2018, "Most likely transformations"). `log_mass` handles any mixture of events. `log_tail` and `log_exact_or_tail`
+give the same numbers with far fewer operations, where the arguments rule out intervals.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +14,9 @@ from torch import Tensor
 
 from . import numerics
 from .bases.base import Basis
+from .bases.thresholds import ThresholdBasis
 from .checks import require
+from .execution import is_recording, possibly
 from .latents import Latent
 
 EXACT, INTERVAL, LEFT, RIGHT, CERTAIN, IMPOSSIBLE = range(6)
@@ -52,9 +59,10 @@ def harmless_point(basis: Basis) -> float:
 
 
 def kinds_in(kind: Tensor) -> tuple[int, ...]:
-    if not numerics.possibly(kind):
+    """The kinds that may occur: all, where the values cannot be looked at."""
+    if not possibly(kind):
         return (EXACT,)
-    return tuple(candidate for candidate in range(6) if numerics.possibly(kind == candidate))
+    return tuple(candidate for candidate in range(6) if possibly(kind == candidate))
 
 
 def log_contribution(
@@ -104,11 +112,25 @@ class Curve(NamedTuple):
     scale: Tensor
     validate: bool
 
+    def with_overflow_as_infinite(self, end: Tensor) -> Tensor:
+        """An end of an event so far out that h overflows there is replaced by infinity."""
+        outside = torch.logical_or(*self.basis.infinite_sides(end))
+        height = self.basis.curve_value(
+            self.theta.detach(), end.detach().masked_fill(outside, harmless_point(self.basis))
+        )
+        z = torch.addcmul(self.shift, self.scale, height).detach()
+        return torch.where(z.isinf() & ~outside, z, end)
+
+    def require_rising(self, falls: Callable[[], Tensor], position: Tensor) -> None:
+        """A user's basis cannot tell a valid `theta` from an invalid one, so its slopes are checked instead."""
+        if self.validate and type(self.basis).is_valid_theta is Basis.is_valid_theta:
+            require(~falls(), position, f"with this theta, {type(self.basis).__name__} must increase at every value")
+
 
 def log_mass(latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None) -> Tensor:
     """The log-probability of `lower < Y <= upper`, or the log-density where `exact` is set."""
     missing = lower.isnan() | upper.isnan()
-    if not numerics.possibly(missing):
+    if not possibly(missing):
         return _log_mass(latent, curve, lower, upper, exact)
     # A missing value that is masked out later must not reach the gradient.
     lower, upper = lower.masked_fill(missing, -math.inf), upper.masked_fill(missing, math.inf)
@@ -117,11 +139,17 @@ def log_mass(latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: 
 
 
 def _log_mass(
-    latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None, retry: bool = True
+    latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None, check_overflow: bool = False
 ) -> Tensor:
-    basis, theta, shift, scale, validate = curve
+    basis, theta, shift, scale, _ = curve
+    # Eager code only pays for this after it has seen an overflow.
+    check_overflow = check_overflow or is_recording()
+    if check_overflow:
+        lower, upper = curve.with_overflow_as_infinite(lower), curve.with_overflow_as_infinite(upper)
     kind, position, top = classify(basis, lower, upper, exact)
     kinds = kinds_in(kind)
+    if exact is None or isinstance(basis, ThresholdBasis):
+        kinds = tuple(one for one in kinds if one != EXACT) or (IMPOSSIBLE,)
     if EXACT in kinds:
         low, width = basis.curve_value_and_slope(theta, position)
     else:
@@ -131,12 +159,79 @@ def _log_mass(
         high = basis.curve_value(theta, top)
         width = torch.where(kind == INTERVAL, basis.curve_rise(theta, position, top, low, high), width)
         z_top = torch.addcmul(shift, scale, high)
-    if retry and numerics.possibly(z.isinf() | z_top.isinf()):
-        # An end so far out that h overflows is as good as infinite.
-        lower = torch.where(z.isinf() & (lower == position), z.detach(), lower)
-        upper = torch.where(z_top.isinf() & (upper == top), z_top.detach(), upper)
-        return _log_mass(latent, curve, lower, upper, exact, retry=False)
-    if validate and type(basis).is_valid_theta is Basis.is_valid_theta:
-        falls = (kind <= INTERVAL) & (width < 0)
-        require(~falls, position, f"with this theta, {basis!r} must increase at every value")
+    if not check_overflow and possibly(z.isinf() | z_top.isinf()):
+        return _log_mass(latent, curve, lower, upper, exact, check_overflow=True)
+    curve.require_rising(lambda: (kind <= INTERVAL) & (width < 0), position)
     return log_contribution(latent, kind, kinds, z, scale * width, z_top)
+
+
+def log_tail(latent: Latent, curve: Curve, value: Tensor, *, below: bool) -> Tensor:
+    """log P(Y <= value) if `below`, and otherwise log P(Y > value)."""
+    z, _, limits = _locate(curve, value, with_slope=False)
+    result = latent.log_cdf(z) if below else latent.log_survival(z)
+    return result if limits is None else limits.filled(result, limits.above if below else limits.below)
+
+
+def log_exact_or_tail(latent: Latent, curve: Curve, value: Tensor, right: Tensor | None, left: Tensor | None) -> Tensor:
+    """For a continuous response: the log-density, or the `log_tail` where a mask says that `value` is censored."""
+    z, slope, limits = _locate(curve, value, with_slope=True)
+    censored = right if left is None else left if right is None else right | left
+    # As in `numerics`, each branch gets a harmless input where it is not used.
+    if censored is not None:
+        slope = slope.masked_fill(censored, 1.0)
+    curve.require_rising(lambda: slope < 0, value)
+    result = latent.log_pdf(z if censored is None else z.masked_fill(censored, 0.0)) + numerics.log(slope)
+    if right is not None:
+        result = torch.where(right, latent.log_survival(torch.where(right, z, 0.0)), result)
+    if left is not None:
+        result = torch.where(left, latent.log_cdf(torch.where(left, z, 0.0)), result)
+    if limits is None:
+        return result
+    certain = None if right is None else right & limits.below
+    if left is not None:
+        certain = left & limits.above if certain is None else torch.where(left, limits.above, certain)
+    return limits.filled(result, certain)
+
+
+class _Limits(NamedTuple):
+    """Where h is minus infinity, where it is plus infinity, and where the value is NaN."""
+
+    below: Tensor
+    above: Tensor
+    missing: Tensor
+    #: Any of the three.
+    anywhere: Tensor
+
+    def filled(self, result: Tensor, certain: Tensor | None) -> Tensor:
+        """`result`, with a probability of zero at the limits, or of one where the event is `certain`."""
+        result = result.masked_fill(self.anywhere, -math.inf)
+        result = result if certain is None else result.masked_fill(certain, 0.0)
+        return result.masked_fill(self.missing, math.nan)
+
+
+def _locate(curve: Curve, value: Tensor, *, with_slope: bool) -> tuple[Tensor, Tensor, _Limits | None]:
+    """h and its slope at `value`, and the limits if there are any. At a limit, the two are zero and one."""
+    basis = curve.basis
+
+    def at(y: Tensor, theta: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
+        if not with_slope:
+            z = torch.addcmul(curve.shift, curve.scale, basis.curve_value(theta, y))
+            return z, z
+        height, slope = basis.curve_value_and_slope(theta, y)
+        return torch.addcmul(curve.shift, curve.scale, height), curve.scale * slope
+
+    (below, above), missing = basis.infinite_sides(value), value.isnan()
+    anywhere = below | above | missing
+    if possibly(anywhere):
+        value = value.masked_fill(anywhere, harmless_point(basis))
+        z = at(value.detach(), curve.theta.detach(), False)[0]
+    else:
+        z, slope = at(value, curve.theta, with_slope)
+        if not possibly(z.isinf()):
+            return z, slope, None
+    # Where h overflows, the value is as good as infinite. It is replaced before it can spoil a gradient.
+    z = z.detach().masked_fill(anywhere, 0.0)
+    below, above, anywhere = below | (z == -math.inf), above | (z == math.inf), anywhere | z.isinf()
+    z, slope = at(value.masked_fill(anywhere, harmless_point(basis)), curve.theta, with_slope)
+    slope = slope.masked_fill(anywhere, 1.0) if with_slope else slope
+    return z.masked_fill(anywhere, 0.0), slope, _Limits(below, above, missing, anywhere)
