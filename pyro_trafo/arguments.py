@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, cast
 
 from .errors import OptionError
@@ -25,6 +25,12 @@ def check_count(option: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_flag(option: str, value: Any) -> bool:
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise OptionError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_non_negative(option: str, value: Any) -> float:

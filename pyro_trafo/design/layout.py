@@ -45,7 +45,10 @@ class NetworkSlot:
 
 
 class Predictors(NamedTuple):
-    """For vectors `(..., p)`: linear baseline coordinates `(..., n or 1, size)`, and the others `(..., n)`."""
+    """For vectors `(..., p)`: linear baseline coordinates `(..., n or 1, size)`, and the others `(..., n)`.
+
+    They give `h = scale * a(y)' theta + shift`, so under `scale_shift` the shift here is already scaled.
+    """
 
     baseline: Tensor
     shift: Tensor
@@ -81,6 +84,8 @@ class Layout:
     start: Tensor
     held: Tensor
     floor: float | None
+    #: Whether the scale multiplies the shift too.
+    scale_shift: bool = False
 
     @property
     def basis(self) -> Basis:
@@ -134,7 +139,12 @@ class Layout:
         if self.scaling is not None and design.scaling is not None:
             # Far outside the data the scale would overflow, and turn every result into NaN.
             scale = (self.scaling.value(design.scaling, vector) / 2).clamp(-300, 300).exp()
+            shift = scale * shift if self.scale_shift else shift
         return Predictors(baseline, shift, scale)
+
+    def shift_multiplier(self, predictors: Predictors) -> Tensor | float:
+        """What the sum of the shifting terms is multiplied by in h."""
+        return predictors.scale if self.scale_shift and predictors.scale is not None else 1.0
 
     def autoregression(self, vector: Tensor, design: Design, baseline: Tensor) -> Tensor:
         assert design.lags is not None

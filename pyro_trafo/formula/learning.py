@@ -26,6 +26,9 @@ from .syntax.expression import Evaluated, Expression
 from .training_rows import complete_rows
 from .variable import Variable, is_factor
 
+#: A covariate whose mean lies more standard deviations than this from zero, as a year's does, has no natural origin.
+_DISTANT_ORIGIN = 30
+
 
 @dataclass
 class ModelOptions:
@@ -39,6 +42,7 @@ class ModelOptions:
     fixed: Mapping[str, Any]
     baseline_penalty: float
     missing: str
+    scale_shift: bool = False
 
 
 def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations, np.ndarray]:
@@ -61,12 +65,20 @@ def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations,
     # Centring is only a change of coordinates where the baseline is free to absorb it.
     is_free = not (coordinates.is_raw or "baseline" in options.start or "baseline" in options.fixed)
     has_scaling = any(written.part == "scaling" for written in formula.terms)
-    is_centred = {"interacting": False, "shifting": is_free and not has_scaling, "scaling": is_free and not lag_columns}
+    scales_shift = has_scaling and options.scale_shift
+    is_centred = {
+        "interacting": False,
+        "shifting": is_free and (scales_shift or not has_scaling),
+        # Under scale_shift, centring the scale would change the units of the shift coefficients.
+        "scaling": is_free and not (lag_columns or scales_shift),
+    }
     variables, blocks, values = _variables_and_blocks(formula, expressions, evaluated)
     columns = [inputs_of(block, variables, values, table) for block in blocks]
     _learn_terms(blocks, columns, basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
-    if has_scaling:
+    if scales_shift and is_free:
+        _centre_distant_scales(blocks, columns, matrices)
+    elif has_scaling and not scales_shift:
         _warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
 
     mixtures = [(b, own, m) for b, own, m in zip(blocks, columns, matrices, strict=True) if b.form == "mixture"]
@@ -79,6 +91,7 @@ def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations,
         (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
         options.baseline_penalty,
         floor,
+        options.scale_shift,
     )
     autoregression = None
     if formula.autoregression is not None:
@@ -152,8 +165,23 @@ def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any], has_lags:
     reasons = {"shifting": "The intercept is part of the scaled baseline, so with a scaling part"}
     reasons |= {"scaling": "The transformed lags are not scaled, so with atplag"} if has_lags else {}
     for block, matrix in zip(blocks, matrices, strict=True):
-        if block.part in reasons and block.form == "dense" and (np.abs(matrix.mean(0)) > 30).any():
+        if block.part in reasons and _is_distant(block, matrix):
             warn(
                 f"{block.label} lies far from zero. {reasons[block.part]} the origin of a {block.part} "
                 "covariate changes the model. center() it, unless that is meant."
             )
+
+
+def _centre_distant_scales(blocks: list[Block], columns: list[list[Column]], matrices: list[Any]) -> None:
+    """Under scale_shift the other coefficients hold where the scaling is zero, and that far out they can overflow."""
+    for j, block in enumerate(blocks):
+        if block.part == "scaling" and _is_distant(block, matrices[j]):
+            matrices[j] = block.learn(columns[j], True)
+            warn(
+                f"{block.label} lies far from zero, so the baseline and the shift coefficients are given at its mean, "
+                "and not at zero. The fit is the same. center() it to say so."
+            )
+
+
+def _is_distant(block: Block, matrix: Any) -> bool:
+    return block.form == "dense" and bool((np.abs(matrix.mean(0)) > _DISTANT_ORIGIN).any())

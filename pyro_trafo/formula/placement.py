@@ -28,6 +28,7 @@ def lay_out(
     lags: tuple[str, int] | None,
     baseline_penalty: float,
     floor: float | None,
+    scale_shift: bool,
 ) -> Layout:
     """Set `where` in every block, and give the structure that results."""
     size = coordinates.basis.size
@@ -67,15 +68,16 @@ def lay_out(
     lower = torch.full((cursor,), -torch.inf, dtype=torch.float64)
     if not coordinates.is_raw:
         lower[terms["baseline"]].view(-1, size)[:, 1:] = coordinates.working.least
-    # An interacting network's first output is a plain shift, unless a scale or lags multiply it.
-    baseline_shifts = not (coordinates.is_raw or lags or any(block.part == "scaling" for block in blocks))
+    # An interacting network's first output is a plain shift, unless lags, or a scale of its own, multiply it.
+    has_scaling = any(block.part == "scaling" for block in blocks)
+    baseline_shifts = not (coordinates.is_raw or lags or (has_scaling and not scale_shift))
     return Layout(
         coordinates=coordinates,
         latent=latent,
         shares=shares,
         mixture_penalty=penalties.on_mixture,
         shift=slots["shifting"],
-        scaling=slots["scaling"] if any(block.part == "scaling" for block in blocks) else None,
+        scaling=slots["scaling"] if has_scaling else None,
         autoregressive=autoregressive,
         tail=tail,
         networks=[_network_slot(b, blocks, variables, dense, baseline_shifts) for b in blocks if b.form == "network"],
@@ -86,6 +88,7 @@ def lay_out(
         start=torch.full((cursor,), torch.nan, dtype=torch.float64),
         held=torch.zeros(cursor, dtype=torch.bool),
         floor=floor,
+        scale_shift=scale_shift and has_scaling,
     )
 
 

@@ -69,7 +69,9 @@ def _interacting(spec: ModelSpec, vector: Tensor) -> tuple[list[str], np.ndarray
         constant = torch.zeros_like(effects[..., 0])
         constant[..., :1] = _centring(spec, vector, "shifting")
         effects[..., 0] -= _level(spec, vector, effects[..., 0], constant)
-    theta = layout.coordinates.theta(effects) * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
+    theta = layout.coordinates.theta(effects)
+    if not layout.scale_shift:
+        theta = theta * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
     suffixes = ["", *(f":{name}" for name in spec.effect_names)]
     return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(layout.basis.size)], theta.flatten(-2).numpy()
 
@@ -95,8 +97,9 @@ def _level(spec: ModelSpec, vector: Tensor, location: Tensor, centring: Tensor) 
 
 
 def true_shift(spec: ModelSpec, vector: Tensor, predictors: Predictors) -> Tensor:
-    """shift(x) as the model is written, without the centring."""
-    return predictors.shift + _level(spec, vector, predictors.baseline[..., 0], _centring(spec, vector, "shifting"))
+    """shift(x) as the model is written, without the centring and before any scale multiplies it."""
+    shift = predictors.shift / spec.layout.shift_multiplier(predictors)
+    return shift + _level(spec, vector, predictors.baseline[..., 0], _centring(spec, vector, "shifting"))
 
 
 def term_labels(spec: ModelSpec) -> list[str]:

@@ -52,9 +52,17 @@ def _aliases(layout: Layout, rows: TrainingRows) -> Aliases:
     if layout.scaling is not None:
         # A stratum's own baseline absorbs a scale for that stratum, but a numeric term's baselines do not.
         is_stratum = (fractions == 0) & (penalty.diagonal() == 0)
+        if layout.scale_shift and _has_shift(layout):
+            # The stratum's scale then multiplies the shift too, which its baseline cannot do.
+            is_stratum[:] = False
         is_stratum[0] = True
         aliased |= _dependent(layout, rows, "scaling", is_stratum & is_free, 0 * penalty)[1]
     return Aliases(aliased, redundant)
+
+
+def _has_shift(layout: Layout) -> bool:
+    coefficients = layout.mask([layout.shift.dense, *layout.shift.indexed])
+    return bool(coefficients.any()) or any(slot.part == "shifting" for slot in layout.networks)
 
 
 def _mixture_sums(part: Observations) -> tuple[Tensor, Tensor]:

@@ -156,15 +156,20 @@ class Likelihood:
                 )
             return rows @ baselines if baseline_offset is None else rows @ baselines + baseline_offset, rows
 
+        def scaled_like_shift(values: Tensor) -> Tensor:
+            if scale is None or not layout.scale_shift:
+                return values
+            return values * (scale if values.dim() == 1 else scale[:, None])
+
         height, height_rows = transformed(piece.position, scale)
         width, width_rows = (height, None) if piece.width is None else transformed(piece.width, scale)
-        z, z_rows = height + layout.shift.value(design.shift, linear), height_rows
+        z, z_rows = height + scaled_like_shift(layout.shift.value(design.shift, linear)), height_rows
         shift_columns = columns_of(layout.shift, design.shift)
         lag_rows: tuple[Tensor, ...] = ()
         if design.lags is not None:
             lag_values, lag_rows = zip(*(transformed(rows, None) for rows in design.lags.unbind(1)), strict=True)
             lagged = torch.stack(lag_values, 1) + (0.0 if design.lag_offset is None else design.lag_offset)
-            z, z_rows = z + lagged @ phi, z_rows + torch.stack(lag_rows, -1) @ phi
+            z, z_rows = z + scaled_like_shift(lagged @ phi), z_rows + scaled_like_shift(torch.stack(lag_rows, -1) @ phi)
             shift_columns.append(Columns(layout.autoregressive, lagged))
         rows = log_contribution(layout.latent, z, (piece.kind,), z, width)
         value = -float(rows.sum() if piece.weights is None else rows @ piece.weights)
@@ -186,13 +191,16 @@ class Likelihood:
             gradient[own] += slopes.w @ width_rows
             information.head[own, own] += width_rows.T @ with_width
         information.head[own, own] += z_rows.T @ with_z
-        _add_additive(gradient, information, shift_columns, slopes.z, slopes.zz, Columns(own, with_z))
+        in_shift = scaled_like_shift(slopes.z), scaled_like_shift(scaled_like_shift(slopes.zz))
+        _add_additive(gradient, information, shift_columns, *in_shift, Columns(own, scaled_like_shift(with_z)))
         for j, one in enumerate(lag_rows, layout.autoregressive.start):
-            information.head[j, own] += slopes.z @ one
+            information.head[j, own] += in_shift[0] @ one
         if layout.scaling is None or design.scaling is None:
             return value
 
         # The scale is exp(gamma / 2), so gamma moves the height and the width by half of themselves.
+        if layout.scale_shift:
+            height, height_rows = z, z_rows
         half = height / 2
         first, with_shift = slopes.z * half, slopes.zz * half
         with_baselines = with_z * half[:, None] + height_rows * (slopes.z / 2)[:, None]
@@ -202,6 +210,8 @@ class Likelihood:
             first, with_shift = first + slopes.w * width / 2, with_shift + mixed
             second = second + 2 * mixed * half + slopes.ww * (width / 2) ** 2
             with_baselines += with_width * (width / 2)[:, None] + width_rows * (slopes.w / 2)[:, None]
+        if layout.scale_shift:
+            with_shift = scaled_like_shift(with_shift + slopes.z / 2)
         scaling_columns = columns_of(layout.scaling, design.scaling)
         _add_additive(gradient, information, scaling_columns, first, second + first / 2, Columns(own, with_baselines))
         for scaling in scaling_columns:
