@@ -16,7 +16,7 @@ def paired_predictors(layout: Layout, vectors: Tensor, design: Design) -> Predic
     for start in range(0, len(design), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
         baseline, shift, scale = layout.predictors(vectors[..., rows, :], design.take(rows))
-        baselines.append(baseline.expand(*shift.shape, -1).diagonal(dim1=-3, dim2=-2).mT)
+        baselines.append(baseline[..., 0, :] if baseline.shape[-2] == 1 else baseline.diagonal(dim1=-3, dim2=-2).mT)
         shifts.append(shift.diagonal(dim1=-2, dim2=-1))
         if scale is not None:
             scales.append(scale.expand_as(shift).diagonal(dim1=-2, dim2=-1))

@@ -1,5 +1,6 @@
 """What was learned from the training data, as a value that is applied again to new data."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,10 +64,16 @@ class ModelSpec:
     def blocks_in(self, part: str, *forms: str) -> list[Block]:
         return [block for block in self.blocks if block.part == part and (not forms or block.form in forms)]
 
-    def read(self, data: Any, *, needs_response: bool = False) -> Table:
-        """New data with their lags, and with the response and the weights where they have them."""
+    def read(
+        self, data: Any, *, needs_response: bool = False, also: Collection[str] = (), without: Collection[str] = ()
+    ) -> Table:
+        """New data with their lags, and with the response and the weights where they have them.
+
+        `also` names further columns to read, and `without` covariates that the caller supplies.
+        """
         response = data_columns(self.response.parts.values())
-        required = [*self.covariate_columns, *(response if needs_response else ())]
+        covariates = [column for column in self.covariate_columns if column not in without]
+        required = [*covariates, *also, *(response if needs_response else ())]
         table = read_table(data, required, [*response, *([self.weights] if self.weights else ())])
         if self.weights in table.columns:
             table = table.with_columns({WEIGHTS: table.columns[str(self.weights)]})

@@ -27,6 +27,10 @@ class Covariance:
     def variances(self) -> Tensor:
         return self.factor.inverse_diagonal() * self.kept
 
+    def variances_of(self, jacobian: Tensor) -> Tensor:
+        """The variances `(k,)` of `jacobian @ vector`."""
+        return torch.stack([row @ self.factor.solve(row) for row in jacobian * self.kept])
+
     def block(self, index: Tensor) -> Tensor:
         return self.factor.inverse_block(index) * self.kept[index] * self.kept[index, None]
 

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ import pandas as pd
 from ..arguments import check_count
 from ..data.table import Table
 from ..design.tabulated import Observations
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, OptionError, warn
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
 from ..formula.splitting import Fold, folds_of
 from ..isolation import outside_inference_mode
 from ..plots.history import draw_losses
+from ..results.evaluation.scores import check_metric, score
 from ..results.fit import PointFit
 from ..results.fit_warnings import warn_about
 from ..seeds import Stream, child_seed
@@ -29,7 +30,7 @@ from .training import Setup, untrained_estimate
 class CrossValidation:
     """What `cross_validate` gives."""
 
-    #: Each fold's mean validation loss: at the optimum for Newton's method, and at `best_epoch` for SVI.
+    #: Each fold's score. The default is the mean validation loss, which for SVI is that at `best_epoch`.
     scores: pd.Series
     #: The loss curves: `fold`, `epoch`, `loss` and `validation_loss`.
     history: pd.DataFrame
@@ -43,42 +44,55 @@ class CrossValidation:
         return draw_losses(ax, self.history, by="fold", best_epoch=self.best_epoch)
 
     def __repr__(self) -> str:
+        name = "loss" if self.scores.name == "validation_loss" else self.scores.name
         spread = f"{self.scores.mean():.4f} (standard deviation {self.scores.std():.4f})"
-        return f"CrossValidation({len(self.scores)} folds, mean loss {spread}, best epoch {self.best_epoch})"
+        return f"CrossValidation({len(self.scores)} folds, mean {name} {spread}, best epoch {self.best_epoch})"
 
 
 @outside_inference_mode
 def cross_validate(
-    fit: PointFit, setup: Setup, folds: Any, n_jobs: int, fit_options: Mapping[str, Any]
+    fit: PointFit, setup: Setup, folds: Any, metric: str, q: Any, n_jobs: int, fit_options: Mapping[str, Any]
 ) -> CrossValidation:
-    options, _ = split_options(fit_options, (), ("folds",))
+    options, _ = split_options(fit_options, (), ("folds", "metric", "q"))
+    check_metric(metric, q)
     if options.epochs is not None:
         check_count("epochs", options.epochs)
     outcome, table = fit.training_observations().outcome, fit.table
     assert table is not None
     labels = (outcome.lower if fit.spec.response.is_plain else outcome.upper.isfinite()).numpy()
     pairs = folds_of(folds, table, setup.kept, labels, fit.seed)
-    model_options, specs, jobs = _for_folds(setup.options, fit.spec), [], []
+    model_options, fits, jobs = _for_folds(setup.options, fit.spec), [], []
     for number, pair in enumerate(pairs):
-        spec, observations, validation = _prepared(model_options, table, setup.kept, pair, number)
+        spec, observations, held_out, validation = _prepared(model_options, table, setup.kept, pair, number)
         estimate = untrained_estimate(spec, setup.networks, fit.seed)
-        specs.append(spec)
+        fits.append(dataclasses.replace(fit, spec=spec, table=held_out, observations=None))
         jobs.append(Job(spec.layout, estimate, observations, validation, child_seed(fit.seed, Stream.FOLDS, number)))
     if all(job.validation is None for job in jobs):
         raise DataError("Every validation row has a level that its training rows lack. s(g, bs='re') allows that.")
     results = run_jobs(jobs, options, setup.device, n_jobs, "fold")
-    curves, method = [], None
-    for number, (spec, result) in enumerate(zip(specs, results, strict=True)):
+    curves, method, own_scores = [], None, {}
+    for number, (fold, result) in enumerate(zip(fits, results, strict=True)):
         if not isinstance(result, str):
-            warn_about(spec, result, f"Fold {number}: ")
+            warn_about(fold.spec, result, f"Fold {number}: ")
             curves.append(pd.DataFrame(result.estimate.history).assign(fold=number))
             method = result.estimate.method
+            if metric != "nll" and jobs[number].validation is not None:
+                own_scores[number] = _fold_score(fold.with_estimate(result.estimate), metric, q, number)
     history = pd.concat(curves, ignore_index=True)
     # A fold that has stopped keeps its last loss.
     by_epoch = history.pivot(index="epoch", columns="fold", values="validation_loss").ffill()
     best = by_epoch.index[-1] if method == "newton" else by_epoch.mean(axis=1).idxmin()
-    scores = by_epoch.loc[best].reindex(pd.RangeIndex(len(pairs), name="fold")).rename("validation_loss")
+    scores = by_epoch.loc[best].rename("validation_loss") if metric == "nll" else pd.Series(own_scores, name=metric)
+    scores = scores.reindex(pd.RangeIndex(len(pairs), name="fold"))
     return CrossValidation(scores, history[["fold", *history.columns.drop("fold")]], int(best))
+
+
+def _fold_score(fit: PointFit, metric: str, q: Any, number: int) -> float:
+    """The fit's table holds the fold's validation rows."""
+    try:
+        return cast(float, score(fit, None, metric, None, q))
+    except (DataError, OptionError) as error:
+        raise type(error)(f"In fold {number}: {error}") from error
 
 
 def _for_folds(model_options: ModelOptions, spec: ModelSpec) -> ModelOptions:
@@ -93,8 +107,8 @@ def _for_folds(model_options: ModelOptions, spec: ModelSpec) -> ModelOptions:
 
 def _prepared(
     model_options: ModelOptions, table: Table, kept: np.ndarray, fold: Fold, number: int
-) -> tuple[ModelSpec, Observations, Observations | None]:
-    """The fold's specification, training rows and validation rows; None if no validation row can be scored."""
+) -> tuple[ModelSpec, Observations, Table, Observations | None]:
+    """The fold's specification and training rows, and its validation rows as a table and, if any, as tensors."""
     try:
         if any(lag.expression.state for lag in model_options.formula.lags.lags):
             formula = model_options.formula.copy()
@@ -111,6 +125,7 @@ def _prepared(
             warn(f"Fold {number}: {one.message}", one.category)
         if (unseen := spec.has_new_levels(validation)).any():
             warn(f"Fold {number} leaves out {validation.show(unseen)}, whose levels its training rows lack.")
-        return spec, observations, None if unseen.all() else spec.observations(validation.where(~unseen))
+        validation = validation.where(~unseen)
+        return spec, observations, validation, spec.observations(validation) if len(validation) else None
     except DataError as error:
         raise DataError(f"In fold {number}: {error}") from error

@@ -13,6 +13,7 @@ from ..isolation import outside_inference_mode
 from ..results.arviz_export import export
 from ..results.evaluation.members import best_weights, member_losses
 from ..results.fit import Draws, EnsembleFit, PointFit
+from ..results.prediction.bands import predict_with_band
 from ..results.prediction.predictions import predict, side_by_side
 from ..results.prediction.queries import Query
 from ..seeds import Stream, child_seed
@@ -70,6 +71,7 @@ class Ensemble(FitInterface):
         return pd.Series(each.to_numpy() @ self.weights, each.index, name=which) if pooled else each
 
     @suggests_keywords
+    @outside_inference_mode
     def predict(
         self,
         newdata: Any = None,
@@ -79,9 +81,12 @@ class Ensemble(FitInterface):
         p: Any = None,
         n_grid: int = 100,
         entry: Any = None,
+        level: float | None = None,
         pooled: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """As `TransformationModel.predict`, for the pooled distribution. Shifts and terms are weighted means.
+
+        The band of `level` adds the differences between the members to each one's own uncertainty.
 
         Returns:
             What a single model gives. With `pooled=False`, a frame in which `["member 0"]`, `["member 1"]`
@@ -90,7 +95,9 @@ class Ensemble(FitInterface):
         fit, table = self._fit, self._fit.rows(newdata)
         query = Query.build(fit.spec, table, type, q, p, n_grid, entry)
         if pooled:
-            return predict(fit, table, query)
+            return predict_with_band(fit, table, query, level)
+        if level is not None:
+            raise OptionError("level gives the band of the pooled prediction. For a member's, call members[i].predict.")
         members = zip(fit.labels, fit.members, strict=True)
         return side_by_side({label: predict(member, table, query) for label, member in members}, table.index)
 

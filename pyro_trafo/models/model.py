@@ -23,7 +23,7 @@ from ..isolation import outside_inference_mode
 from ..results.coefficients import coefficient_series, coefficient_table, covariance_frame, standard_errors
 from ..results.fit import PointFit
 from ..results.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
-from ..results.prediction.predictions import predict
+from ..results.prediction.bands import predict_with_band
 from ..results.prediction.queries import Query
 from ..results.summary import printed, summarise
 from ..results.summary_display import Summary
@@ -251,6 +251,7 @@ class TransformationModel(FitInterface):
         return likelihood_ratio_test(self._fit, fit_of(smaller))
 
     @suggests_keywords
+    @outside_inference_mode
     def predict(
         self,
         newdata: Any = None,
@@ -260,6 +261,7 @@ class TransformationModel(FitInterface):
         p: Any = None,
         n_grid: int = 100,
         entry: Any = None,
+        level: float | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict on the index of `newdata` (the training data by default); an incomplete row gets NaN.
 
@@ -267,15 +269,21 @@ class TransformationModel(FitInterface):
             newdata: The covariates.
             type: `"trafo"`, `"pdf"`, `"cdf"`, `"survival"`, `"hazard"`, `"cumulative_hazard"` and
                 `"interaction"` (h without the shift) give rows by `q`; without `q`, a Series at each row's
-                response, or rows by a grid if there is no response. `"quantile"` gives rows by `p`.
+                response, or rows by a grid if there is no response. `"quantile"` gives rows by `p`,
+                and `"rmst"`, the restricted mean `E[min(Y, q)]`, rows by `q`.
                 `"median"`, `"mean"` and `"shift"` give a Series, and `"terms"` rows by shifting term.
             q: Responses; labels for an ordinal one.
             p: Probabilities.
             n_grid: The size of the grid.
             entry: A time; the prediction is then for those who are still at risk at it.
+            level: The level of a pointwise confidence band.
+
+        Returns:
+            A Series or a frame, as `type` says. With `level`, a frame in which `["estimate"]`, `["lower"]` and
+            `["upper"]` each have that shape.
         """
         table = self._fit.rows(newdata)
-        return predict(self._fit, table, Query.build(self._fit.spec, table, type, q, p, n_grid, entry))
+        return predict_with_band(self._fit, table, Query.build(self._fit.spec, table, type, q, p, n_grid, entry), level)
 
     @suggests_keywords
     def to_pyro(self, prior: Any = None) -> Callable[[], torch.Tensor]:
@@ -345,16 +353,19 @@ class TransformationModel(FitInterface):
         fit = ensemble_fit(*self._trainable(), n_members, pool, n_jobs, fit_options)
         return Ensemble(fit, [self._with_fit(member) for member in fit.members])
 
-    def cross_validate(self, folds: Any = 5, *, n_jobs: int = 1, **fit_options: Any) -> CrossValidation:
+    def cross_validate(
+        self, folds: Any = 5, *, metric: str = "nll", q: Any = None, n_jobs: int = 1, **fit_options: Any
+    ) -> CrossValidation:
         """Learn and fit the model anew in each fold, and score the held-out rows. This model stays as it is.
 
         Args:
             folds: A number, `(train, validation)` pairs of row positions, or a scikit-learn splitter. With
                 lags, a number gives folds that each validate on the rows after their training rows.
+            metric: What to score the held-out rows by, with its `q`, as in `score`.
             n_jobs: The number of joblib workers. The result does not depend on it.
             **fit_options: Passed to `fit`.
         """
-        return cross_validate(*self._trainable(), folds, n_jobs, fit_options)
+        return cross_validate(*self._trainable(), folds, metric, q, n_jobs, fit_options)
 
     @property
     def _fit(self) -> PointFit:

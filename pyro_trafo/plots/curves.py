@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..arguments import check_share
 from ..errors import DataError
-from ..results.fit import EnsembleFit, Fit, PosteriorFit
+from ..results.fit import EnsembleFit, Fit, PointFit, PosteriorFit
+from ..results.prediction.bands import confidence_band
 from ..results.prediction.predictions import posterior_band, predict
 from ..results.prediction.queries import Query
 from ..results.prediction.responses import response_grid, response_points
@@ -51,10 +52,15 @@ def curve_plot(
     query = Query.build(spec, table, type, labels, None, n_grid, entry)
 
     def predicted(own: Fit) -> pd.DataFrame:
-        if not isinstance(own, PosteriorFit):
-            return places.assign(value=predict(own, table, query).to_numpy().ravel())
-        band, parts = posterior_band(own, table, query, level), {"value": "mean", "lower": "lower", "upper": "upper"}
-        return places.assign(**{name: band[part].to_numpy().ravel() for name, part in parts.items()})
+        if isinstance(own, PosteriorFit):
+            parts = list(posterior_band(own, table, query, level).values())
+        elif own is fit and isinstance(own, PointFit) and not own.estimate.modules:
+            parts = list(confidence_band(own, table, query, level).values())
+        else:
+            # A band would take a network's output as known. An ensemble shows its members instead.
+            parts = [predict(own, table, query)]
+        named = zip(("value", "lower", "upper"), parts, strict=False)
+        return places.assign(**{name: part.to_numpy().ravel() for name, part in named})
 
     frame = predicted(fit)
     if frame["value"].isna().all():
@@ -67,7 +73,7 @@ def curve_plot(
         step = None if not is_discrete else "mid" if type in ("pdf", "hazard") else "post"
         axis_labels, band = (
             (examples.response_name(spec), CURVES[type][is_discrete]),
-            band_name(fit, level, "limits"),
+            band_name(fit, level, "limits") if isinstance(fit, PosteriorFit) else None,
         )
         return _draw_curves(ax, frame, names, labels=axis_labels, title=title, band=band, step=step)
 

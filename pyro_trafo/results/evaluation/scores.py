@@ -1,25 +1,34 @@
 """Log-likelihoods and proper scores of a fit on observed rows."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import expit, logit, ndtri
 from torch import Tensor
 
 from ...arguments import check_choice, check_share
 from ...design import scoring
-from ...design.rows import Design, Outcome
-from ...errors import DataError, warn
+from ...design.mixture import AnyDistribution
+from ...design.rows import Design, Outcome, tensor
+from ...errors import DataError, OptionError, warn
 from ...seeds import Stream, child_seed
 from ..fit import Fit, PointFit
+from ..prediction.responses import response_points
 from ..rows import Measure, Scored, over_observed_rows
+from .brier import Brier
+from .concordance import concordance
 
+METRICS = ("nll", "crps", "concordance", "brier", "coverage")
 _RESAMPLES = 2000
+#: Without `q`, concordance ranks rows by their cumulative hazards at these quantiles of the responses.
+_RANKING_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 class Score(NamedTuple):
-    """A mean score with its bootstrap percentile interval."""
+    """A score with its confidence interval."""
 
     estimate: float
     lower: float
@@ -56,18 +65,13 @@ def log_likelihood(fit: Fit, newdata: Any, pointwise: bool) -> float | pd.Series
     return pd.Series(values, scored.index, name="log_likelihood")
 
 
-def score(fit: Fit, newdata: Any, metric: str, level: float | None) -> float | Score:
-    check_choice("metric", metric, ("nll", "crps"))
+def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = None) -> float | Score:
+    check_metric(metric, q)
     level = None if level is None else check_share("level", level)
-
-    def measure(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
-        if metric == "nll":
-            return -scoring.log_likelihoods(fit.distribution(design), outcome)
-        if outcome.entry is not None or not torch.equal(outcome.lower, outcome.upper):
-            raise DataError("The CRPS is not defined for censored or truncated responses. Use metric='nll'.")
-        return scoring.ranked_probability_score(fit.distribution(design), outcome.lower)
-
-    scored = ready_to_sum(fit, scored_rows(fit, newdata, measure, load=1 if metric == "nll" else 32), newdata)
+    if metric == "concordance":
+        return _concordance(fit, newdata, level, q)
+    measure, load = _measure(fit, newdata, metric, q)
+    scored = ready_to_sum(fit, scored_rows(fit, newdata, measure, load=load), newdata)
     if level is None:
         return float(scored.mean())
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
@@ -76,3 +80,81 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None) -> float | S
     means = [values[rows] @ weights[rows] / weights[rows].sum() for rows in resamples]
     limits = np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="closest_observation")
     return Score(float(scored.mean()), *map(float, limits))
+
+
+def check_metric(metric: str, q: Any) -> None:
+    check_choice("metric", metric, METRICS)
+    if q is not None and metric in ("nll", "crps"):
+        raise OptionError(f"metric={metric!r} takes no q. It belongs to 'brier', 'concordance' and 'coverage'.")
+
+
+def _measure(fit: Fit, newdata: Any, metric: str, q: Any) -> tuple[Measure, int]:
+    """The rows' scores, and how many values each takes to compute."""
+    if metric == "nll":
+        return lambda design, outcome, _: -scoring.log_likelihoods(fit.distribution(design), outcome), 1
+    if metric == "crps":
+        return lambda design, outcome, _: _ranked_probability_scores(fit.distribution(design), outcome), 32
+    if metric == "coverage":
+        share = check_share(
+            "For metric='coverage', q is the probability of the central interval, and", 0.95 if q is None else q
+        )
+        return lambda design, outcome, _: _coverages(fit.distribution(design), outcome, share), 2
+    levels, points = fit.spec.response.levels, None if q is None else response_points(fit.spec, q)[0]
+    brier = Brier.of(_outcome(fit, newdata), points, None if levels is None else len(levels))
+    return lambda design, outcome, _: brier.of_rows(fit.distribution(design), outcome), len(brier.points)
+
+
+def _ranked_probability_scores(distribution: AnyDistribution, outcome: Outcome) -> Tensor:
+    if outcome.entry is not None or not torch.equal(outcome.lower, outcome.upper):
+        raise DataError("The CRPS is not defined for censored or truncated responses. Use metric='nll'.")
+    return scoring.ranked_probability_score(distribution, outcome.lower)
+
+
+def _coverages(distribution: AnyDistribution, outcome: Outcome, share: float) -> Tensor:
+    """Whether each response lies in its central interval.
+
+    A discrete or censored row spans a range of the cdf, and counts by the part of it that is inside. A calibrated
+    model then scores `share` for every response type (Czado, Gneiting and Held 2009).
+    """
+    low, high = (
+        scoring.probability_integral(distribution, outcome, outcome.lower.new_tensor(end)) for end in (0.0, 1.0)
+    )
+    tail = (1 - share) / 2
+    inside = (high.clamp(tail, 1 - tail) - low.clamp(tail, 1 - tail)) / (high - low)
+    return torch.where(high > low, inside, ((low >= tail) & (low <= 1 - tail)).double())
+
+
+def _outcome(fit: Fit, newdata: Any) -> Outcome:
+    """The responses of all rows that can be scored, for the scores in which rows depend on each other."""
+
+    def ends(_: Design, outcome: Outcome, __: np.ndarray) -> Tensor:
+        entry = torch.full_like(outcome.lower, math.nan) if outcome.entry is None else outcome.entry
+        return torch.stack([outcome.lower, outcome.upper, entry])
+
+    scored = ready_to_sum(fit, scored_rows(fit, newdata, ends, (3,)), None)
+    lower, upper, entry = tensor(scored.values[:, scored.counted])
+    return Outcome(lower, upper, None if entry.isnan().all() else entry, tensor(scored.weights[scored.counted]))
+
+
+def _concordance(fit: Fit, newdata: Any, level: float | None, q: Any) -> float | Score:
+    outcome, limit = _outcome(fit, newdata), math.inf
+    if q is None:
+        recorded = outcome.recorded[outcome.recorded.isfinite()].numpy()
+        # At the largest response, the cumulative hazard may be infinite in every row.
+        inner = recorded[recorded < recorded.max()] if np.ptp(recorded) else recorded
+        points = np.quantile(inner, _RANKING_SHARES, method="inverted_cdf")
+    elif len(points := response_points(fit.spec, q)[0]) > 1:
+        raise OptionError("metric='concordance' takes a single q.")
+    else:
+        limit = float(points[0])
+
+    def risk(design: Design, _: Outcome, __: np.ndarray) -> Tensor:
+        # Single precision keeps rounding errors from ordering rows whose covariates are equal.
+        return fit.distribution(design).cumulative_hazard(tensor(points)[:, None]).sum(0).log().float().double()
+
+    scored = ready_to_sum(fit, scored_rows(fit, newdata, risk, load=len(points)), newdata)
+    share, error = concordance(outcome, tensor(scored.values[scored.counted]), limit)
+    if level is None:
+        return share
+    reach = 0.0 if error == 0 else ndtri((1 + level) / 2) * error / (share * (1 - share))
+    return Score(share, *(float(expit(logit(share) + sign * reach)) for sign in (-1, 1)))

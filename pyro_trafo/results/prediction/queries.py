@@ -1,5 +1,6 @@
 """One call of `predict`: what is asked, how it is computed for some rows, and how the answer is labelled."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,11 +19,12 @@ from ...errors import OptionError, warn
 from ...formula import units
 from ...formula.model_spec import ModelSpec
 from ...inference.estimate import Estimate
+from . import means
 from .responses import flat_numbers, response_grid, response_points, responses_frame
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
 ADDITIVE = ("shift", "terms", "interaction")
-TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "shift", "terms")
+TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "rmst", "shift", "terms")
 _DEFAULT_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 #: More probability than this before the earliest entry draws a warning.
 _UNOBSERVED_SHARE = 0.1
@@ -49,7 +51,9 @@ class Query:
 
     @classmethod
     def _at_points(cls, spec: ModelSpec, table: Table, type: str, q: Any, p: Any, n_grid: int) -> "Query":
-        if q is not None and type not in AT_RESPONSE:
+        if q is None and type == "rmst":
+            raise OptionError("type='rmst' is the mean of min(Y, q), so it needs q=.")
+        if q is not None and type not in (*AT_RESPONSE, "rmst"):
             raise OptionError(f"q holds responses, which type={type!r} does not take. Quantiles take p.")
         if p is not None and type != "quantile":
             raise OptionError(f"p belongs to type='quantile', not to type={type!r}.")
@@ -58,7 +62,7 @@ class Query:
             if not ((probabilities >= 0) & (probabilities <= 1)).all():
                 raise OptionError(f"p must lie between 0 and 1, not {p!r}.")
             return cls(spec, type, tensor(probabilities)[:, None], pd.Index(probabilities, name="p"))
-        if type not in AT_RESPONSE:
+        if type not in (*AT_RESPONSE, "rmst"):
             columns = pd.Index(units.term_labels(spec), dtype=object) if type == "terms" else None
             return cls(spec, type, torch.full((1, 1), 0.5, dtype=torch.float64), columns)
         response = spec.response
@@ -66,6 +70,8 @@ class Query:
             recorded = response.recorded(response.evaluate(table, spec.context, values_only=True), table)
             return cls(spec, type, tensor(recorded)[None], None, is_per_row=True)
         points, labels = response_points(spec, response_grid(spec, n_grid) if q is None else q)
+        if type == "rmst" and not np.isfinite(points).all():
+            raise OptionError("type='rmst' needs a finite q. Without a limit, it is type='mean'.")
         return cls(spec, type, tensor(points)[:, None], pd.Index(labels, name=response.label))
 
     @property
@@ -74,21 +80,26 @@ class Query:
 
     @property
     def load(self) -> int:
-        return 16 if self.type == "mean" and self.spec.layout.basis.size > 2 else max(self.width, 1)
+        return max(self.width, 1)
 
-    def _points(self, rows: np.ndarray, dimensions: int) -> Tensor:
+    def points_for(self, rows: np.ndarray, dimensions: int = 1) -> Tensor:
         points = self.points[:, rows] if self.is_per_row else self.points
         return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
 
+    def after_entry(self, distribution: AnyDistribution, rows: np.ndarray) -> AnyDistribution:
+        return distribution if self.entry is None else distribution.truncated(lower=self.entry)
+
     def of_distribution(self, distribution: AnyDistribution, rows: np.ndarray, dimensions: int = 1) -> Tensor:
         """The answer `(width, ..., n)` for a distribution with so many batch dimensions."""
-        points = self._points(rows, dimensions)
+        points = self.points_for(rows, dimensions)
         if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
             distribution = at_risk(self.spec, distribution, self.entry)
         if self.type in ("median", "quantile"):
             return distribution.icdf(points)
         if self.type == "mean":
-            return self._mean(distribution, dimensions)[None]
+            return self._mean(distribution, None)[None]
+        if self.type == "rmst":
+            return torch.stack([self._mean(distribution, limit) for limit in self.points[:, 0]])
         methods: dict[str, Callable[[Tensor], Tensor]] = {
             "trafo": distribution.transform,
             "interaction": distribution.transform,
@@ -100,13 +111,15 @@ class Query:
         }
         return methods[self.type](points.nan_to_num(1.0, torch.inf, -torch.inf)).masked_fill(points.isnan(), torch.nan)
 
-    def _mean(self, distribution: AnyDistribution, dimensions: int) -> Tensor:
+    def _mean(self, distribution: AnyDistribution, limit: Tensor | None) -> Tensor:
+        """An ordinal response counts by its levels if they are numbers, and otherwise by their positions."""
         levels = self.spec.response.levels
         if levels is None or not all(isinstance(level, numbers.Real) for level in levels):
-            return distribution.mean
-        shape = (-1,) + (1,) * dimensions
+            return means.mean(distribution) if limit is None else means.restricted_mean(distribution, limit)
+        shape = (-1,) + (1,) * len(distribution.batch_shape)
         codes = torch.arange(len(levels), dtype=torch.float64).reshape(shape)
-        return (distribution.log_prob_interval(codes, codes).exp() * tensor(levels).reshape(shape)).sum(0)
+        values = tensor(levels)[codes.clamp(max=math.inf if limit is None else float(limit)).long()]
+        return (distribution.log_prob_interval(codes, codes).exp() * values).sum(0)
 
     def of_estimate(self, estimate: Estimate, design: Design, rows: np.ndarray, vector: Tensor | None = None) -> Tensor:
         """The answer for one estimate, or for draws `vector` `(D, p)` around it."""

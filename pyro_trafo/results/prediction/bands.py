@@ -1,0 +1,228 @@
+"""Pointwise confidence bands for predictions, by the delta method.
+
+Each band is symmetric on a scale on which the prediction is nearly linear in the coefficients, and is then
+transformed back, so that it stays within the possible values.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from ...arguments import check_share
+from ...data.table import Table
+from ...design.mixture import AnyDistribution
+from ...design.pairing import paired_predictors
+from ...design.rows import Design, tensor
+from ...distributions import TransformationDistribution
+from ...errors import TrafoWarning, warn
+from ...inference.estimate import Estimate
+from ..fit import EnsembleFit, Fit, PointFit
+from ..rows import over_rows
+from .predictions import Prediction, answer, predict, side_by_side
+from .queries import ADDITIVE, Query
+
+#: The numbers in the Jacobian of one block of rows, and in the predictors behind it.
+_BLOCK_NUMBERS = 2**21
+_PROBABILITIES = ("cdf", "survival", "cumulative_hazard")
+
+_Map = Callable[[Tensor], Tensor]
+
+
+def predict_with_band(fit: PointFit | EnsembleFit, table: Table, query: Query, level: float | None) -> Prediction:
+    if level is None:
+        return predict(fit, table, query)
+    warn_of_networks(fit)
+    return side_by_side(confidence_band(fit, table, query, level), table.index)
+
+
+def confidence_band(fit: PointFit | EnsembleFit, table: Table, query: Query, level: float) -> dict[str, Prediction]:
+    """A prediction's `estimate`, and its limits `lower` and `upper`."""
+    critical = float(ndtri((1 + check_share("level", level)) / 2))
+
+    def band(design: Design, rows: np.ndarray) -> Tensor:
+        estimate = answer(fit, query, design, rows)
+        limits = _quantile_limits if query.type in ("median", "quantile") else _limits
+        return torch.stack([estimate, *limits(fit, query, design, rows, estimate, critical)])
+
+    values = over_rows(fit.spec, table, band, (3, query.width), query.load * fit.n_components)
+    names = "estimate", "lower", "upper"
+    return {name: query.labelled(own, table.index) for name, own in zip(names, values, strict=True)}
+
+
+def warn_of_networks(fit: Fit) -> None:
+    if isinstance(fit, PointFit) and any(
+        p.requires_grad for m in fit.estimate.modules.values() for p in m.parameters()
+    ):
+        warn(
+            f"These limits treat the output of {fit.spec.layout.networks[0].label} as known, so they are too narrow. "
+            "Those of ensemble() include the differences between trained networks.",
+            TrafoWarning,
+        )
+
+
+def delta_variances(estimate: Estimate, jacobian: Tensor) -> Tensor:
+    """The variances `(...)` of quantities whose gradients in the coefficients are `jacobian` `(..., p)`."""
+    if estimate.covariance is None:
+        return jacobian.new_full(jacobian.shape[:-1], math.nan)
+    return estimate.covariance.variances_of(jacobian.flatten(0, -2)).clamp(min=0).reshape(jacobian.shape[:-1])
+
+
+def pooled_error(fit: PointFit | EnsembleFit, of_member: Callable[[Estimate], tuple[Tensor, Tensor]]) -> Tensor:
+    """The standard error, from each estimate's value and variance. Members add their disagreement."""
+    if isinstance(fit, PointFit):
+        return of_member(fit.estimate)[1].sqrt()
+    used = [member for member, weight in zip(fit.members, fit.weights, strict=True) if weight]
+    values, variances = map(torch.stack, zip(*(of_member(member.estimate) for member in used), strict=True))
+    weights = tensor(fit.weights[fit.weights > 0])
+    return torch.tensordot(weights, variances + (values - torch.tensordot(weights, values, 1)) ** 2, 1).sqrt()
+
+
+def _limits(
+    fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, estimate: Tensor, critical: float
+) -> tuple[Tensor, Tensor]:
+    if query.type in ADDITIVE:
+        error = pooled_error(fit, lambda own: _additive_variances(own, query, design, rows))
+        reach = critical * error.masked_fill(estimate.isinf(), 0.0)
+        return estimate - reach, estimate + reach
+    if query.type == "rmst" and query.width > 1:
+        singles = (replace(query, points=point[None], columns=None) for point in query.points)
+        each = [
+            _limits(fit, one, design, rows, own[None], critical) for one, own in zip(singles, estimate, strict=True)
+        ]
+        return torch.cat([lower for lower, _ in each]), torch.cat([upper for _, upper in each])
+    distribution = fit.distribution(design)
+    if query.type in _PROBABILITIES:
+        return _probability_limits(fit, query, design, rows, query.points_for(rows), critical)
+    lowest, highest = (distribution.icdf(estimate.new_tensor([p])) for p in (0.0, 1.0))
+    link, inverse = _link(query, is_positive=bool((lowest >= 0).all()))
+
+    def linked(own: TransformationDistribution, block: slice) -> Tensor:
+        return link(query.of_distribution(own, rows[block])).reshape(own.batch_shape)
+
+    centre = link(estimate)
+    error = pooled_error(fit, lambda own: _row_variances(own, query, design, linked))
+    lower, upper = (inverse(centre + sign * critical * error.masked_fill(centre.isinf(), 0.0)) for sign in (-1, 1))
+    if query.type in ("mean", "rmst") and fit.spec.response.levels is None:
+        highest = highest if query.type == "mean" else highest.minimum(query.points)
+        lower, upper = lower.maximum(lowest.minimum(highest)), upper.minimum(highest)
+    return lower, upper
+
+
+def _link(query: Query, *, is_positive: bool) -> tuple[_Map, _Map]:
+    """The scale on which a band is symmetric, and the way back from it."""
+    if query.type in ("pdf", "hazard"):
+        return (torch.logit, torch.sigmoid) if query.spec.layout.basis.has_discrete_domain else (torch.log, torch.exp)
+    if query.type == "mean" and is_positive and query.spec.response.levels is None:
+        return torch.log, torch.exp
+    return torch.clone, torch.clone
+
+
+def _probability_limits(
+    fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, points: Tensor, critical: float
+) -> tuple[Tensor, Tensor]:
+    """Symmetric on the latent scale: for proportional hazards, that is the usual log-log band."""
+    latent = fit.spec.layout.latent
+    centre = latent_position(query.after_entry(fit.distribution(design), rows), points)
+    reach = critical * _latent_error(fit, query, design, rows, points).masked_fill(centre.isinf(), 0.0)
+    low, high = ((centre + sign * reach).masked_fill(points.isnan(), math.nan) for sign in (-1, 1))
+
+    def at(z: Tensor) -> Tensor:
+        finite = z.nan_to_num(0.0, 0.0, 0.0)
+        if query.type == "cdf":
+            return torch.where(z.isinf(), (z > 0).double(), latent.log_cdf(finite).exp()).masked_fill(
+                z.isnan(), math.nan
+            )
+        hazard = torch.where(z.isfinite(), -latent.log_survival(finite), z.clamp(min=0))
+        return (-hazard).exp() if query.type == "survival" else hazard
+
+    return (at(high), at(low)) if query.type == "survival" else (at(low), at(high))
+
+
+def _quantile_limits(
+    fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, estimate: Tensor, critical: float
+) -> tuple[Tensor, Tensor]:
+    """The quantiles at the limits of the cdf, as in Woodruff (1952). This also serves discrete responses."""
+    latent, p = fit.spec.layout.latent, query.points
+    distribution = query.after_entry(fit.distribution(design), rows)
+    error = _latent_error(fit, query, design, rows, inside_the_range(distribution, estimate))
+    centre, is_known = latent.quantile(p.log(), torch.log1p(-p)), error.isfinite()
+
+    def at(sign: int) -> Tensor:
+        shifted = latent.log_cdf(centre.nan_to_num(0.0, 0.0, 0.0) + sign * critical * error.masked_fill(~is_known, 0.0))
+        limit = distribution.icdf(shifted.exp()).masked_fill(~is_known, math.nan)
+        return torch.where((p == 0) | (p == 1), estimate, limit)
+
+    return at(-1), at(1)
+
+
+def inside_the_range(distribution: AnyDistribution, points: Tensor) -> Tensor:
+    """At the highest possible response the cdf is one without error, so the point just below stands in for it."""
+    below = points.nextafter(points.new_tensor(-math.inf))
+    return torch.where(distribution.log_survival(points) == -math.inf, below, points)
+
+
+def latent_position(distribution: AnyDistribution, points: Tensor) -> Tensor:
+    """The z with `F(z) == cdf(points)`, which is h unless the distribution is truncated."""
+    points = points.nan_to_num(1.0, math.inf, -math.inf)
+    below, above = distribution.log_cdf(points), distribution.log_survival(points)
+    is_bottom, is_top = below == -math.inf, above == -math.inf
+    z = distribution.latent.quantile(*(side.masked_fill(is_bottom | is_top, math.log(0.5)) for side in (below, above)))
+    return z.masked_fill(is_bottom, -math.inf).masked_fill(is_top, math.inf)
+
+
+def _latent_error(
+    fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, points: Tensor
+) -> Tensor:
+    def position(distribution: TransformationDistribution, block: slice) -> Tensor:
+        return latent_position(query.after_entry(distribution, rows[block]), points.expand(-1, len(rows))[:, block])
+
+    return pooled_error(fit, lambda own: _row_variances(own, query, design, position))
+
+
+def _blocks(query: Query, design: Design) -> Iterator[slice]:
+    layout = query.spec.layout
+    per_pair = query.width * (
+        1 if design.mixture is None and not layout.networks and design.lags is None else layout.basis.size
+    )
+    step = max(1, min(128, math.isqrt(_BLOCK_NUMBERS // per_pair), _BLOCK_NUMBERS // (query.width * layout.size)))
+    return (slice(start, start + step) for start in range(0, len(design), step))
+
+
+def _row_variances(
+    estimate: Estimate, query: Query, design: Design, value_of: Callable[[TransformationDistribution, slice], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Values and variances `(width, n)`. Each value has a copy of the vector, so one pass gives every gradient."""
+    layout, values, variances = query.spec.layout, [], []
+    design = estimate.frozen(layout, design)
+    for block in _blocks(query, design):
+        own = design.take(block)
+        with torch.enable_grad():
+            vectors = estimate.vector.expand(query.width, len(own), -1).clone().requires_grad_()
+            value = value_of(layout.distribution(paired_predictors(layout, vectors, own)), block)
+            (jacobian,) = torch.autograd.grad(value.sum(), vectors)
+        values.append(value.detach())
+        variances.append(delta_variances(estimate, jacobian.masked_fill(~value.isfinite()[..., None], 0.0)))
+    return torch.cat(values, 1), torch.cat(variances, 1)
+
+
+def _additive_variances(estimate: Estimate, query: Query, design: Design, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+    """As `_row_variances`, for the types that depend on the vector beyond a row's distribution."""
+    values, variances = [], []
+    for block in _blocks(query, design) if query.width else ():
+        with torch.enable_grad():
+            vectors = estimate.vector.expand(len(rows[block]), -1).clone().requires_grad_()
+            # An offset does not depend on the vector at all.
+            value = (
+                query.of_estimate(estimate, design.take(block), rows[block], vectors).diagonal(dim1=1, dim2=2)
+                + 0 * vectors[:, 0]
+            )
+            jacobian = torch.stack([torch.autograd.grad(one.sum(), vectors, retain_graph=True)[0] for one in value])
+        values.append(value.detach())
+        variances.append(delta_variances(estimate, jacobian))
+    nothing = torch.empty(0, len(rows), dtype=torch.float64)
+    return (torch.cat(values, 1), torch.cat(variances, 1)) if values else (nothing, nothing)
