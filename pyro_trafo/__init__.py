@@ -10,6 +10,7 @@ from .distributions import (
     LinearBasis,
     LogLinearBasis,
     OrdinalBasis,
+    SplineBasis,
     TransformationDistribution,
     TransformationNet,
 )
@@ -58,6 +59,7 @@ __all__ = [
     "OrdinalBasis",
     "PolrNN",
     "Posterior",
+    "SplineBasis",
     "SurvregNN",
     "Term",
     "TrafoError",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import Basis, TransformationDistribution
+from ..distributions.bounds import UNBOUNDED, Bounds
 from ..distributions.latents import Latent
 from .coordinates import Coordinates
 from .penalties import Quadratic, Sparse
@@ -164,7 +165,9 @@ class Layout:
             self.latent,
             validate_args=False,
         )
-        distribution.uncensored = replace(distribution.uncensored, floor=self.floor)
+        distribution.uncensored = replace(
+            distribution.uncensored, bounds=UNBOUNDED if self.floor is None else Bounds(self.floor, censors=False)
+        )
         return distribution
 
 

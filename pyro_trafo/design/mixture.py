@@ -18,7 +18,7 @@ class Mixture(TorchDistribution):
 
     def __init__(self, components: TransformationDistribution, weights: Tensor) -> None:
         self.components, self.weights = components, weights.reshape(len(weights), -1)
-        self.basis, self.latent = components.basis, components.latent
+        self.basis, self.latent, self.bounds = components.basis, components.latent, components.bounds
         super().__init__(components.batch_shape[1:], validate_args=False)
 
     @property
@@ -65,7 +65,8 @@ class Mixture(TorchDistribution):
 
     def hazard(self, value: Tensor) -> Tensor:
         log_density = self.log_prob_interval(value, value)
-        at_risk = self.log_survival(self.basis.previous(value) if self.basis.has_discrete_domain else value)
+        before = self.basis.previous(value) if self.basis.has_discrete_domain else self.bounds.just_below(value)
+        at_risk = self.log_survival(before)
         return (log_density - at_risk.masked_fill(log_density == -math.inf, 0.0)).exp()
 
     def transform(self, value: Tensor) -> Tensor:
@@ -83,6 +84,9 @@ class Mixture(TorchDistribution):
         each = basis.rank(each) if is_discrete else each
         lowest, highest = each.amin(-2), each.amax(-2)
         lower, upper = (lowest - float(is_discrete)).clamp(-1e300, 1e300), highest.clamp(-1e300, 1e300)
+        if self.bounds and not is_discrete:
+            # Bisection would only come close to a mass on the lower bound.
+            upper = torch.where((lower == self.bounds.lower) & (self.log_cdf(lower) >= p.log()), lower, upper)
         for _ in range(120):
             far_apart = (lower > 0) & (upper > 4 * lower)
             middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..distributions.bounds import UNBOUNDED, Bounds
 from ..errors import DataError
 
 Rows = Tensor | slice
@@ -141,6 +142,8 @@ class Outcome(PerRow):
     #: Late entry; -inf for a row that was at risk from the start.
     entry: Tensor | None = None
     weights: Tensor | None = None
+    #: The model's bounds, at which a response is censored.
+    bounds: Bounds = UNBOUNDED
 
     @property
     def recorded(self) -> Tensor:

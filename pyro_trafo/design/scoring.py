@@ -55,6 +55,8 @@ def probability_integral(distribution: AnyDistribution, outcome: Outcome, unifor
     basis, outcome = distribution.basis, _as_scored(distribution, outcome)
     is_mass = (outcome.lower == outcome.upper) & basis.has_discrete_domain
     lower = torch.where(is_mass, basis.previous(outcome.lower), outcome.lower)
+    if not basis.has_discrete_domain:
+        lower = torch.where(outcome.lower == outcome.upper, distribution.bounds.just_below(lower), lower)
     at_risk = 0.0
     if outcome.entry is not None:
         lower, at_risk = lower.maximum(outcome.entry), distribution.log_survival(outcome.entry)  # type: ignore[assignment]
@@ -74,7 +76,8 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
     tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
     edges = distribution.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
     median = edges[len(tails)]
-    knots = along_first(list(distribution.basis.quadrature_breaks), y).expand(-1, len(y))
+    breaks = [*distribution.basis.quadrature_breaks, *(end for end in distribution.bounds.ends if end is not None)]
+    knots = along_first(breaks, y).expand(-1, len(y))
     edges, total = torch.cat([edges, knots, y[None]]).clamp(-1e300, 1e300), torch.zeros_like(y)
     ranges = [edges]
     if distribution.basis.has_discrete_domain:

@@ -63,7 +63,10 @@ class Observations(PerRow):
 
 
 def events_of(basis: Basis, outcome: Outcome) -> likelihood.Events:
-    return likelihood.classify(basis, outcome.lower, outcome.upper, outcome.lower == outcome.upper)
+    event = outcome.lower, outcome.upper, outcome.lower == outcome.upper
+    if outcome.bounds.censors:
+        event = outcome.bounds.unbounded_event(*event, is_discrete=basis.has_discrete_domain)  # type: ignore[assignment]
+    return likelihood.classify(basis, *event)
 
 
 def tabulate(coordinates: Coordinates, outcome: Outcome, events: likelihood.Events) -> Tabulated:

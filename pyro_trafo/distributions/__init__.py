@@ -4,6 +4,7 @@ from .bases.base import Basis
 from .bases.bernstein import BernsteinBasis
 from .bases.discrete import CountBasis, OrdinalBasis
 from .bases.linear import LinearBasis, LogLinearBasis
+from .bases.spline import SplineBasis
 from .net import TransformationNet
 from .transformation import TransformationDistribution
 
@@ -14,6 +15,7 @@ __all__ = [
     "LinearBasis",
     "LogLinearBasis",
     "OrdinalBasis",
+    "SplineBasis",
     "TransformationDistribution",
     "TransformationNet",
 ]

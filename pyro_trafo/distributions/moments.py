@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from . import quantiles
-from .bases.discrete import CountBasis
+from .bases.discrete import CurveAtCounts
 from .bases.linear import LinearBasis
 from .bases.thresholds import ThresholdBasis
+from .bounds import UNBOUNDED
 from .numerics import along_first, log1mexp, possibly
 from .quadrature import in_blocks, integrate
 from .uncensored import Uncensored
@@ -22,7 +23,7 @@ _TINY = 1e-300
 
 def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
     basis, known = distribution.basis, distribution.latent.moments
-    if type(basis) is LinearBasis and known and not distribution.is_truncated and distribution.floor is None:
+    if type(basis) is LinearBasis and known and not distribution.is_truncated and not distribution.bounds:
         slope = distribution.scale * distribution.theta[..., 1]
         mean, variance = (known[0] - distribution.to_latent(distribution.theta[..., 0])) / slope, known[1] / slope**2
         return distribution.with_missing_rows(mean), distribution.with_missing_rows(variance)
@@ -31,14 +32,10 @@ def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
     centre = quantiles.icdf(distribution, distribution.theta.new_tensor(0.5)).detach().expand(distribution.shape)
     if isinstance(basis, ThresholdBasis):
         first, second = _of_thresholds(distribution, basis, centre)
-    elif isinstance(basis, CountBasis):
+    elif isinstance(basis, CurveAtCounts):
         first, second = _of_counts(distribution, basis, centre)
     else:
-        _, first, second = _integrated(distribution, centre)
-        lowest = max(distribution.floor or 0.0, _TINY) if basis.has_positive_domain else distribution.floor
-        if lowest is not None:
-            atom = distribution.log_cdf(centre.new_tensor(lowest)).exp()
-            first, second = first + atom * (lowest - centre), second + atom * (lowest - centre) ** 2
+        first, second = _of_continuous(distribution, centre)
     heavy = centre.isinf()
     variance = (second - first.masked_fill(second.isinf(), 0.0) ** 2).masked_fill(heavy, math.inf)
     mean = torch.where(heavy, centre, centre + first)
@@ -48,6 +45,18 @@ def mean_and_variance(distribution: Uncensored) -> tuple[Tensor, Tensor]:
 def _summed(distribution: Uncensored, values: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
     mass = distribution.log_density(values).exp()
     return (mass * (values - centre)).sum(0), (mass * (values - centre) ** 2).sum(0)
+
+
+def _of_continuous(distribution: Uncensored, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The integral between the bounds, and the masses on them."""
+    bounds = distribution.bounds
+    _, first, second = _integrated(replace(distribution, bounds=replace(bounds, censors=False)), centre)
+    lowest = max(bounds.lower, _TINY) if distribution.basis.has_positive_domain else bounds.lower
+    for end, log_mass in (lowest, distribution.log_cdf), (bounds.upper, distribution.log_density):
+        if math.isfinite(end):
+            mass = log_mass(centre.new_tensor(end)).exp()
+            first, second = first + mass * (end - centre), second + mass * (end - centre) ** 2
+    return first, second
 
 
 def _of_thresholds(distribution: Uncensored, basis: ThresholdBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +69,7 @@ def _of_thresholds(distribution: Uncensored, basis: ThresholdBasis, centre: Tens
     return first, second
 
 
-def _of_counts(distribution: Uncensored, basis: CountBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
+def _of_counts(distribution: Uncensored, basis: CurveAtCounts, centre: Tensor) -> tuple[Tensor, Tensor]:
     start = (centre - _COUNT_WINDOW).clamp(min=0).nan_to_num(0.0, 0.0)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for block in range(0, 2 * _COUNT_WINDOW + 1, 57):
@@ -69,10 +78,15 @@ def _of_counts(distribution: Uncensored, basis: CountBasis, centre: Tensor) -> t
     # Beyond the window, a count is a continuous draw rounded up: half a unit higher, on average.
     lower, upper = (bound.floor() for bound in distribution.truncation())
     log_kept = distribution.log_untruncated(lower, upper)
-    smooth = replace(distribution, basis=basis.smooth_curve, lower=None, upper=None)
-    zero = torch.where((start > 0) & (lower < 0), (smooth.log_cdf(centre.new_zeros(())) - log_kept).exp(), 0.0)
-    first, second = first - zero * centre, second + zero * centre**2
-    sides = (lower.clamp(min=0), upper.minimum(start - 1)), (lower.maximum(start + 2 * _COUNT_WINDOW), upper)
+    smooth = replace(distribution, basis=basis.smooth_curve, lower=None, upper=None, bounds=UNBOUNDED)
+    # The lowest count and an upper bound hold all that lies beyond them, so they are no part of the integral.
+    lowest, highest, stop = max(distribution.bounds.lower, 0.0), distribution.bounds.upper, start + 2 * _COUNT_WINDOW
+    for end, is_outside in (lowest, start > lowest), (highest, stop < highest):
+        if math.isfinite(end):
+            mass = torch.where(is_outside, distribution.log_density(centre.new_tensor(end)).exp(), 0.0)
+            first, second = first + mass * (end - centre), second + mass * (end - centre) ** 2
+    lower, upper = lower.clamp(min=lowest), upper.clamp(max=highest - 1)
+    sides = (lower, upper.minimum(start - 1)), (lower.maximum(stop), upper)
     for low, high in sides:
         with torch.no_grad():
             empty = ~(smooth.log_untruncated(low, high.maximum(low)) - log_kept > -600)

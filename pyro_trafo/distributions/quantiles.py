@@ -60,7 +60,7 @@ def from_log_probabilities(distribution: Uncensored, log_below: Tensor, log_abov
         log_above = numerics.logaddexp(log_above + log_kept, distribution.log_untruncated(upper, infinity))
     z = distribution.latent.quantile(log_below, log_above)
     y = distribution.basis.inverse(distribution.theta, (z - distribution.shift) / distribution.scale)
-    if distribution.is_truncated or distribution.floor is not None:
+    if distribution.is_truncated or distribution.bounds:
         y = y.clamp(*(end.to(y.dtype) for end in distribution.extremes()))
     if distribution.is_truncated and numerics.possibly(log_kept == -math.inf):
         for collapsed, end in zip(distribution.collapsed(), distribution.extremes(), strict=True):

@@ -14,6 +14,7 @@ from ..errors import DataError, OptionError
 from . import likelihood, moments, quantiles
 from .bases.base import Basis, as_float, check_basis
 from .bases.discrete import OrdinalBasis
+from .bounds import Bounds
 from .censoring import Censoring
 from .checks import as_mask, as_tensor, broadcast, require
 from .constraints import Box
@@ -83,6 +84,11 @@ class TransformationDistribution(TorchDistribution):
         return self.uncensored.scale.expand(self.batch_shape)
 
     @property
+    def bounds(self) -> Bounds:
+        """The bounds of a formula model's response, which hold the probability beyond them."""
+        return self.uncensored.bounds
+
+    @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
         return {"theta": self.basis.constraint, "shift": constraints.real, "scale": constraints.positive}
 
@@ -100,7 +106,7 @@ class TransformationDistribution(TorchDistribution):
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> constraints.Constraint:
-        if not self.uncensored.is_truncated:
+        if not (self.uncensored.is_truncated or (self.bounds and self.bounds.censors)):
             return self.basis.domain
         return (constraints.integer_interval if self.basis.has_discrete_domain else Box)(*self.uncensored.extremes())
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from . import likelihood, numerics
 from .bases.base import Basis
 from .bases.thresholds import ThresholdBasis
+from .bounds import UNBOUNDED, Bounds
 from .latents import Latent
 from .numerics import LOG_HALF
 
@@ -31,8 +32,8 @@ class Uncensored:
     #: The truncation bounds.
     lower: Tensor | None = None
     upper: Tensor | None = None
-    #: Probability below this value is moved onto it. Formula models use it to keep survival times above zero.
-    floor: float | None = None
+    #: Probability beyond these is moved onto them, before any truncation. Formula models set them.
+    bounds: Bounds = UNBOUNDED
 
     @property
     def shape(self) -> torch.Size:
@@ -54,11 +55,13 @@ class Uncensored:
         lower, upper = self.truncation()
         if self.basis.has_discrete_domain:
             basis, top = self.basis, self.basis.size if isinstance(self.basis, ThresholdBasis) else math.inf
-            return basis.value_at((basis.rank(lower) + 1).clamp(min=0)), basis.value_at(
-                basis.rank(upper).clamp(max=top)
-            )
-        floor = 0.0 if self.basis.has_positive_domain else self.floor
-        return lower if floor is None else lower.clamp(min=floor), upper
+            lower = basis.value_at((basis.rank(lower) + 1).clamp(min=0))
+            upper = basis.value_at(basis.rank(upper).clamp(max=top))
+        elif self.basis.has_positive_domain:
+            lower = lower.clamp(min=0.0)
+        if not self.bounds:
+            return lower, upper
+        return lower.clamp(self.bounds.lower, self.bounds.upper), upper.clamp(self.bounds.lower, self.bounds.upper)
 
     def in_float64(self) -> "Uncensored":
         """The same distribution in double precision, without checks."""
@@ -73,8 +76,8 @@ class Uncensored:
     def transform(self, value: Tensor) -> Tensor:
         """h(y), which is infinite where the response cannot reach."""
         below, above = self.basis.infinite_sides(value)
-        if self.floor is not None:
-            below = below | (value < self.floor)
+        if self.bounds:
+            below, above = below | (value < self.bounds.lower), above | (value > self.bounds.upper)
         inside = value.masked_fill(below | above, likelihood.harmless_point(self.basis))
         z = self.to_latent(self.basis.curve_value(self.theta, inside))
         infinite = 0 * z.detach() + torch.where(below, -math.inf, math.inf).to(z.dtype)
@@ -91,7 +94,15 @@ class Uncensored:
         return self.log_event(value, value.new_tensor(math.inf))
 
     def hazard(self, value: Tensor) -> Tensor:
-        """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
+        """The density over P(Y > y); for a discrete response and at a bound, P(Y = y) / P(Y >= y)."""
+        if self.bounds and self.bounds.censors and not self.basis.has_discrete_domain:
+            # Nothing lies below the lower bound, and nothing else is at risk at the upper one.
+            mass = self.log_density(value).exp()
+            at_bound = torch.where(value == self.bounds.upper, (mass > 0).to(mass.dtype), mass)
+            return torch.where(self.bounds.holds_mass(value), at_bound, self._hazard(value))
+        return self._hazard(value)
+
+    def _hazard(self, value: Tensor) -> Tensor:
         if self.basis.has_discrete_domain:
             log_mass = self.log_density(value)
             at_risk = self.log_survival(self.basis.previous(value))
@@ -103,7 +114,7 @@ class Uncensored:
         log_hazard = self.latent.log_hazard(self.to_latent(height)) + numerics.log(self.scale * slope)
         if self.upper is not None:
             # Only what lies below the upper bound is still at risk.
-            kept = self.log_untruncated(value, highest)
+            kept = self.log_untruncated(value, self.upper)
             all_above = self.log_untruncated(value, value.new_tensor(math.inf))
             log_hazard = log_hazard - torch.where(all_above == -math.inf, 0.0, kept - all_above)
         return self.with_missing_rows(numerics.exp(log_hazard.masked_fill(outside, -math.inf)))
@@ -115,6 +126,7 @@ class Uncensored:
         low, high = self.truncation()
         if exact is not None:
             exact = exact & (upper <= high) & (upper > low if self.basis.has_discrete_domain else upper >= low)
+            exact = exact & ~(self.bounds.holds_mass(upper) & (upper == low)) if self.bounds else exact
         lower, upper = torch.where(lower < low, low, lower), torch.where(upper > high, high, upper)
         log_mass, log_kept = self.log_untruncated(lower, upper, exact), self.log_untruncated(low, high)
         result = log_mass - log_kept.masked_fill(log_mass == -math.inf, 0.0)
@@ -136,8 +148,8 @@ class Uncensored:
 
     def log_untruncated(self, lower: Tensor, upper: Tensor, exact: Tensor | None = None) -> Tensor:
         """What `log_event` would be without truncation."""
-        if self.floor is not None:
-            lower, upper = (end.masked_fill(end < self.floor, -math.inf) for end in (lower, upper))
+        is_discrete = self.basis.has_discrete_domain
+        lower, upper, exact = self.bounds.unbounded_event(lower, upper, exact, is_discrete=is_discrete)
         curve = likelihood.Curve(self.basis, self.theta, self.shift, self.scale, self.validate)
         return likelihood.log_mass(self.latent, curve, lower, upper, exact)
 

@@ -31,6 +31,7 @@ class LogPlusLinear(Cubic):
 CONTINUOUS = {
     "bernstein": pt.BernsteinBasis(5, (0.5, 4.0)),
     "log_bernstein": pt.BernsteinBasis(5, (0.5, 4.0), log_first=True),
+    "spline": pt.SplineBasis(support=(0.5, 4.0), knots=[0.9, 1.5], asinh=(1.0, 0.5)),
     "linear": pt.LinearBasis(),
     "log_linear": pt.LogLinearBasis(),
     "cubic": Cubic(),
@@ -39,6 +40,7 @@ CONTINUOUS = {
 DISCRETE = {
     "ordinal": pt.OrdinalBasis(6),
     "count": pt.CountBasis(4, (0, 9)),
+    "count_spline": pt.SplineBasis.for_counts(4, (0, 9)),
     "plain_count": pt.CountBasis(4, (1, 9), log_first=False),
 }
 BASES = CONTINUOUS | DISCRETE

@@ -8,6 +8,7 @@ import torch
 from scipy import integrate, special, stats
 
 import pyro_trafo as pt
+from pyro_trafo.distributions.bounds import Bounds
 from tests.distributions.cases import BASES, CONTINUOUS, LATENTS, Cubic, assert_close, double, random_law, standard
 
 
@@ -103,7 +104,7 @@ def test_truncated_normal(lower, upper):
 @pytest.mark.parametrize("shift", [-3.0, 0.0, 4.0])
 def test_a_floor_collects_what_lies_below_it(shift):
     law = standard("normal", shift=shift)
-    law.uncensored.floor = 0.0
+    law.uncensored.bounds = Bounds(0.0, censors=False)
     above, density = stats.norm.cdf(-shift), stats.norm.pdf(shift)
     mean = density - shift * above
     assert_moments(law, [mean, (shift**2 + 1) * above - shift * density - mean**2])

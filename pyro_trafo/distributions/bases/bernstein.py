@@ -37,15 +37,7 @@ class BernsteinBasis(OrderedBasis):
         self.order = check_order(order)
         self.size = self.order + 1
         self.log_first = bool(log_first)
-        try:
-            lower, upper = (float(end) for end in support)  # type: ignore[union-attr]
-        except (TypeError, ValueError):
-            raise OptionError(f"support must be two numbers (lower, upper), not {support!r}.") from None
-        if not -math.inf < lower < upper < math.inf:
-            raise OptionError(f"support must be finite, with lower < upper, not {support!r}.")
-        if self.log_first and lower + self._log_offset <= 0:
-            raise OptionError(f"On a log scale, support must be positive, not {support!r}.")
-        self.support = self.tangents_outside = (lower, upper)
+        self.support = self.tangents_outside = check_support(support, self._log_offset if log_first else None)
 
     @property
     def domain(self) -> constraints.Constraint:  # type: ignore[override]
@@ -130,7 +122,7 @@ class BernsteinBasis(OrderedBasis):
         t = torch.where(is_low, (z - first) / slope, 1 + (z - last) / slope)
         broken = theta.sum(-1).isnan()
         inside = (z >= first) & (z <= last) & ~broken
-        t[inside] = _root(theta.expand(*z.shape, -1)[inside], z[inside])
+        t[inside] = polynomial_root(theta.expand(*z.shape, -1)[inside], z[inside])
         return self._from_unit(t.masked_fill(broken, math.nan))
 
     def __repr__(self) -> str:
@@ -143,6 +135,19 @@ def check_order(order: int) -> int:
     if check_count("order", order) > MAX_ORDER:
         raise OptionError(f"order is {order}, and at most {MAX_ORDER} is allowed. 6 to 20 serve most data.")
     return int(order)
+
+
+def check_support(support: tuple[float, float] | None, log_offset: float | None) -> tuple[float, float]:
+    """`log_offset` is what is added before the logarithm, if one is taken."""
+    try:
+        lower, upper = (float(end) for end in support)  # type: ignore[union-attr]
+    except (TypeError, ValueError):
+        raise OptionError(f"support must be two numbers (lower, upper), not {support!r}.") from None
+    if not -math.inf < lower < upper < math.inf:
+        raise OptionError(f"support must be finite, with lower < upper, not {support!r}.")
+    if log_offset is not None and lower + log_offset <= 0:
+        raise OptionError(f"On a log scale, support must be positive, not {support!r}.")
+    return lower, upper
 
 
 def _polynomials(t: Tensor, degree: int) -> Iterator[Tensor]:
@@ -174,7 +179,7 @@ def _sums(theta: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     return value, increment
 
 
-def _root(theta: Tensor, z: Tensor) -> Tensor:
+def polynomial_root(theta: Tensor, z: Tensor) -> Tensor:
     """The t in [0, 1] at which each row of `theta` `(n, size)` reaches `z`: Newton inside a bracket."""
     degree = theta.shape[-1] - 2
     eps = torch.finfo(z.dtype).eps

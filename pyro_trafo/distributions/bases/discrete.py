@@ -35,32 +35,17 @@ class OrdinalBasis(ThresholdBasis):
         return f"OrdinalBasis(n_levels={self.n_levels})"
 
 
-class _CountCurve(BernsteinBasis):
-    """The smooth curve through the thresholds of a `CountBasis`."""
-
-    _log_offset = 1.0
-    domain = constraints.real
-
-
-class CountBasis(OrderedBasis):
-    """A `BernsteinBasis` at `floor(y)`, for the counts 0, 1, 2, ...
-
-    Args:
-        order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
-        support: The interval `(lower, upper)` of counts on which the curve is a polynomial.
-        log_first: Whether the polynomial is in log(y + 1).
-    """
+class CurveAtCounts(OrderedBasis):
+    """A continuous basis at `floor(y)`, for the counts 0, 1, 2, ..."""
 
     domain = constraints.nonnegative_integer
     response_type = "count"
     working_coordinates = Increments()
 
-    def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
-        self._curve = _CountCurve(order, support, log_first)
-        self.order, self.support, self.log_first = self._curve.order, self._curve.support, bool(log_first)
-        self.size, self.tangents_outside = self._curve.size, self.support
-        if self.support[0] < 0:
-            raise OptionError(f"The support of counts cannot start below zero, as {support!r} does.")
+    def __init__(self, curve: Basis) -> None:
+        self._curve, self.size, self.tangents_outside = curve, curve.size, curve.tangents_outside
+        if curve.tangents_outside is not None and curve.tangents_outside[0] < 0:
+            raise OptionError(f"The support of counts cannot start below zero, as {curve.tangents_outside} does.")
 
     @property
     def smooth_curve(self) -> Basis:
@@ -91,6 +76,27 @@ class CountBasis(OrderedBasis):
 
     def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return self.smooth_curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
+
+
+class _CountCurve(BernsteinBasis):
+    """The smooth curve through the thresholds of a `CountBasis`."""
+
+    _log_offset = 1.0
+    domain = constraints.real
+
+
+class CountBasis(CurveAtCounts):
+    """A `BernsteinBasis` at `floor(y)`, for the counts 0, 1, 2, ...
+
+    Args:
+        order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
+        support: The interval `(lower, upper)` of counts on which the curve is a polynomial.
+        log_first: Whether the polynomial is in log(y + 1).
+    """
+
+    def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = True) -> None:
+        super().__init__(curve := _CountCurve(order, support, log_first))
+        self.order, self.support, self.log_first = curve.order, curve.support, curve.log_first
 
     def __repr__(self) -> str:
         return repr(self.smooth_curve).replace(_CountCurve.__name__, type(self).__name__)
