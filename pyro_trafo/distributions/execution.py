@@ -28,7 +28,7 @@ def possibly(mask: Tensor) -> bool:
     """Whether the branch for `mask` has to be computed: always, where the values cannot be looked at."""
     if is_recording() or mask.is_meta:
         return True
-    return bool(_AnyInBatch.apply(mask) if is_transformed() else mask.any())
+    return bool((_with_hidden_dimensions(mask) if is_transformed() else mask).any())
 
 
 def evidently(mask: Tensor) -> bool:
@@ -36,20 +36,27 @@ def evidently(mask: Tensor) -> bool:
     return not is_recording() and not mask.is_meta and possibly(mask)
 
 
-class _AnyInBatch(torch.autograd.Function):
-    """`mask.any()`, taken over the dimensions that `vmap` hides as well."""
+def is_indexable(*tensors: Tensor) -> bool:
+    """Whether rows may be picked by a mask, which neither `vmap` nor a compiled graph allows."""
+    if torch.compiler.is_compiling():
+        return False
+    return not is_transformed() or all(_with_hidden_dimensions(one).dim() == one.dim() for one in tensors)
 
-    @staticmethod
-    def forward(mask: Tensor) -> Tensor:
-        return mask.any()
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
+def _with_hidden_dimensions(tensor: Tensor) -> Tensor:
+    """The values behind a tensor of `torch.func`, with the dimensions that `vmap` hides. For looking at only."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, mask: Tensor) -> tuple[Tensor, None]:
-        return _AnyInBatch.apply(mask), None
+
+def in_full_precision(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+    """`function(argument)` with autocast turned off."""
+    device = argument.device.type
+    if device == "meta" or not torch.is_autocast_enabled(device):
+        return function(argument)
+    with torch.autocast(device, enabled=False):
+        return function(argument)
 
 
 def iterate(is_open: Callable[..., Tensor], step: Callable[..., State], state: State, most: int) -> State:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .execution import possibly, search, up_to_order  # noqa: F401
+from .execution import iterate, possibly, up_to_order
 
 LOG_HALF = math.log(0.5)
 
@@ -61,6 +61,48 @@ def softplus(x: Tensor) -> Tensor:
 def inverse_softplus(y: Tensor) -> Tensor:
     y = y.clamp(min=torch.finfo(y.dtype).tiny)
     return y + log1mexp(-y)
+
+
+def bisect(is_below: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """For each entry of `like`, the lowest float at which `is_below` is not set. It must be set on all below that."""
+    bits = torch.finfo(like.dtype).bits
+
+    def is_unbracketed(lower: Tensor, upper: Tensor, too_low: Tensor, too_high: Tensor) -> Tensor:
+        return too_low | too_high
+
+    def widen(lower: Tensor, upper: Tensor, too_low: Tensor, too_high: Tensor) -> tuple[Tensor, ...]:
+        lower, upper = (
+            torch.where(too_low, upper, torch.where(too_high, 4 * lower, lower)),
+            torch.where(too_low, 4 * upper, torch.where(too_high, lower, upper)),
+        )
+        return bracket(lower, upper)
+
+    def bracket(lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
+        too_low = is_below(upper) & upper.isfinite()
+        return lower, upper, too_low, ~is_below(lower) & lower.isfinite() & ~too_low & ~like.isnan()
+
+    def halve(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        below = is_below(_float_at(middle, like.dtype))
+        return torch.where(below, middle, low), torch.where(below, high, middle)
+
+    ones = torch.ones_like(like)
+    # So many quadruplings reach infinity in any precision.
+    lower, upper, *_ = iterate(is_unbracketed, widen, bracket(-ones, ones), most=520)
+    # Halving the number of floats in the bracket, not its length, finds tiny roots as fast as others.
+    _, high = iterate(lambda low, high: low + 1 < high, halve, (_place_of(lower), _place_of(upper)), most=bits)
+    return torch.where(lower.isinf(), lower, _float_at(high, like.dtype))
+
+
+def _place_of(x: Tensor) -> Tensor:
+    """The place of each float among all floats, counted from zero."""
+    bits = x.abs().view(torch.int64 if x.dtype == torch.float64 else torch.int32)
+    return torch.where(x < 0, -bits, bits)
+
+
+def _float_at(place: Tensor, dtype: torch.dtype) -> Tensor:
+    size = place.abs().view(dtype)
+    return torch.where(place < 0, -size, size)
 
 
 def implicit(root: Tensor, residual: Callable[[Tensor], Tensor], slope: Tensor) -> Tensor:

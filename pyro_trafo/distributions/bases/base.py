@@ -5,13 +5,18 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid, pad
 
+from ...arguments import check_non_negative
 from ...errors import OptionError
-from .. import numerics
+from .. import execution, numerics
+from ..checks import widened
 from ..constraints import Coefficients, jacobian
+from .priors import RandomWalkPrior, ThetaPrior
+from .shielding import computed, hooks_of, is_ours, redefined_hooks, stand_in
 from .working import WorkingCoordinates
 
 #: From so many rows on, memory traffic costs more than calling torch does.
@@ -30,6 +35,9 @@ class Basis:
     A subclass gives `size`, `evaluate` and `constrain`. `derivative` and `inverse` have generic
     defaults, which it may replace by closed forms. `a(y)' theta` must run from minus to plus infinity.
     Set `domain = constraints.positive` for a basis in log y.
+
+    The members that the API reference does not list are hooks for the package's own bases. A subclass may use
+    their names for its own purposes: the package then ignores what it finds there.
     """
 
     #: The number of coefficients.
@@ -47,9 +55,15 @@ class Basis:
     #: The interval outside of which the curve is a tangent, with the slope of an end increment of `theta`.
     tangents_outside: tuple[float, float] | None = None
 
+    #: For a user's class: the names of all hooks, and of those that it defines as something else.
+    _hook_names: tuple[str, ...] = ()
+    _redefined_hooks: tuple[str, ...] = ()
+
     def __init_subclass__(cls, **keywords: Any) -> None:
         """A subclass that redefines `evaluate` or `constrain` drops what its parents derived from theirs."""
         super().__init_subclass__(**keywords)
+        if not is_ours(cls):
+            cls._hook_names, cls._redefined_hooks = tuple(hooks_of(cls)), redefined_hooks(cls)
 
         def depth(name: str) -> int:
             return next(index for index, owner in enumerate(cls.__mro__) if name in vars(owner))
@@ -58,9 +72,8 @@ class Basis:
             if depth(defining) < depth("working_coordinates"):
                 cls.working_coordinates = None
             for name in names:
-                is_ours = cls.__mro__[depth(name)].__module__.startswith(f"{__package__}.")
                 is_discrete_curve = defining == "evaluate" and cls.response_type != "continuous"
-                if is_ours and depth(defining) < depth(name) and not is_discrete_curve:
+                if is_ours(cls.__mro__[depth(name)]) and depth(defining) < depth(name) and not is_discrete_curve:
                     setattr(cls, name, vars(Basis)[name])
 
     def evaluate(self, y: Tensor) -> Tensor:
@@ -74,7 +87,10 @@ class Basis:
     def derivative(self, y: Tensor) -> Tensor:
         """a'(y): from shape `(...)` to `(..., size)`."""
         y = as_float(y)
-        differentiable = self.checked_design(self.evaluate(y), y).requires_grad
+        design = Basis.checked_design(self, self.evaluate(y), y)
+        if execution.is_transformed() or torch.compiler.is_compiling():
+            return torch.func.jvp(self.evaluate, (y.contiguous(),), (torch.ones_like(y),))[1]
+        differentiable = execution.needs_derivatives(design)
         with torch.inference_mode(False), torch.enable_grad():
             y = y.clone().requires_grad_()
             design = self.evaluate(y)
@@ -88,34 +104,67 @@ class Basis:
 
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
         """The y with `a(y)' theta == z`, differentiable in `theta` `(..., size)` and `z` `(...)`."""
+        basis, theta, z = shielded(self), widened(theta), widened(z)
         dtype = torch.promote_types(theta.dtype, z.dtype)
         theta, z = theta.to(dtype), z.to(dtype).expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
-        y = z.detach() if z.is_meta else numerics.search(self._solve, theta, z)
-        if not (torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)):
+        solve = basis._solve if execution.is_indexable(theta, z) else basis._bisect
+        y = z.detach() if z.is_meta else execution.search(solve, theta, z)
+        # The functions of a user's basis may have trainable parameters of their own.
+        is_trainable = bool(basis._hook_names) and execution.needs_derivatives(basis.evaluate(z.new_ones(1)))
+        if not (is_trainable or execution.needs_derivatives(theta, z)):
             return y
-        lost = torch.logical_or(*self.infinite_sides(y))
+        lost = torch.logical_or(*basis.infinite_sides(y))
         root, z = y.masked_fill(lost, 1.0), z.masked_fill(lost, 0.0)
-        slope = self.curve_value_and_slope(theta.detach(), root)[1]
+        slope = basis.curve_value_and_slope(theta.detach(), root)[1]
         root = numerics.implicit(
-            root, lambda y: self.curve_value(theta, y) - z, slope.masked_fill(slope <= 0, math.inf)
+            root, lambda y: basis.curve_value(theta, y) - z, slope.masked_fill(slope <= 0, math.inf)
         )
         return torch.where(lost, y, root)
 
     @property
     def constraint(self) -> constraints.Constraint:
         """The set of valid `theta`, for `pyro.param(..., constraint=)` and `biject_to`."""
-        return Coefficients(self)
+        return Coefficients(shielded(self))
 
-    @property
+    def prior(self, *, centre: Tensor | None = None, scale: float = 1.0, roughness: float = 1.0) -> TorchDistribution:
+        """A weak prior: a Pyro distribution of valid `theta`, with the event shape `(size,)`.
+
+        It is normal in the raw values that `constrain` takes. Where `theta` is non-decreasing, its midpoint has
+        the standard deviation 10, the mean of its raw increments has 2, and those increments follow a random walk,
+        which keeps the curve smooth. For any other basis the raw values are independent, with 10 each; that is
+        weak only for a response of moderate size, so standardise it or give a `centre`.
+
+        Example:
+            >>> import pyro, pyro_trafo as pt
+            >>> pyro.sample("theta", pt.BernsteinBasis(4, (0.0, 1.0)).prior()).shape
+            torch.Size([5])
+
+        Args:
+            centre: A valid `theta` of shape `(..., size)` around which the prior lies. It also sets the batch
+                shape, dtype and device.
+            scale: A factor on all standard deviations.
+            roughness: A further factor on the steps of the random walk.
+        """
+        for name, factor in ("scale", scale), ("roughness", roughness):
+            if check_non_negative(name, factor) == 0:
+                raise OptionError(f"{name} must be positive. To fix theta, pass it to the distribution as it is.")
+        basis = shielded(self)
+        raw = None if centre is None else basis.raw_from_theta(basis._as_raw(centre))
+        if isinstance(basis, OrderedBasis) and type(basis).constrain is OrderedBasis.constrain:
+            raw = RandomWalkPrior.default_centre(self.size) if raw is None else raw
+            return RandomWalkPrior(Coefficients(basis), raw, scale, roughness)
+        return ThetaPrior(Coefficients(basis), torch.zeros(self.size) if raw is None else raw, scale)
+
+    @computed
     def has_discrete_domain(self) -> bool:
         return self.domain.is_discrete
 
-    @property
+    @computed
     def has_positive_domain(self) -> bool:
         # Not by identity, which a copy loses.
         return isinstance(self.domain, constraints.greater_than) and self.domain.lower_bound == 0
 
-    @property
+    @computed
     def smooth_curve(self) -> "Basis":
         """The continuous curve through a count basis's thresholds; any other basis is its own."""
         return self
@@ -141,10 +190,10 @@ class Basis:
         return (y <= 0 if self.has_positive_domain else y == -math.inf), y == math.inf
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
-        return (self.checked_design(self.evaluate(y), y) * theta).sum(-1)
+        return (self.checked_design(execution.in_full_precision(self.evaluate, y), y) * theta).sum(-1)
 
     def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self.curve_value(theta, y), (self.derivative(y) * theta).sum(-1)
+        return self.curve_value(theta, y), (execution.in_full_precision(self.derivative, y) * theta).sum(-1)
 
     def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """`high - low`, the values at `upper` and `lower`, without the cancellation of a narrow interval."""
@@ -164,48 +213,45 @@ class Basis:
         return torch.where(cancels & ((integral - rise).abs() <= 64 * eps * magnitude), integral, rise)
 
     def _solve(self, theta: Tensor, z: Tensor) -> Tensor:
+        """`inverse` without derivatives. `z` has the full shape, and rows may be picked by masks."""
+        return self._bisect(theta, z)
+
+    def _bisect(self, theta: Tensor, z: Tensor) -> Tensor:
         def is_below(y: Tensor) -> Tensor:
             value = self.curve_value(theta, y)
             return (value < z) | (value.isnan() & (y < 1)) | self.infinite_sides(y)[0]
 
-        lower, upper = torch.full_like(z, -1.0), torch.ones_like(z)
-        while True:
-            too_low = is_below(upper) & upper.isfinite()
-            too_high = ~is_below(lower) & lower.isfinite() & ~too_low & ~z.isnan()
-            if not (too_low | too_high).any():
-                break
-            lower, upper = (
-                torch.where(too_low, upper, torch.where(too_high, 4 * lower, lower)),
-                torch.where(too_low, 4 * upper, torch.where(too_high, lower, upper)),
-            )
-        # Halving the number of floats in the bracket, not its length, finds tiny roots as fast as others.
-        low, high = _rank(lower), _rank(upper)
-        for _ in range(torch.finfo(z.dtype).bits):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            below = is_below(_unrank(middle, z.dtype))
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        root = torch.where(lower.isinf(), lower, _unrank(high, z.dtype))
-        return root.masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
+        return numerics.bisect(is_below, z).masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
 
     def is_valid_theta(self, theta: Tensor) -> Tensor:
         return theta.isfinite().all(-1)
 
     def raw_from_theta(self, theta: Tensor) -> Tensor:
-        def newton_step(raw: Tensor) -> Tensor:
-            residual = theta - self.constrain(raw)
-            return (torch.linalg.pinv(jacobian(self.constrain, raw)) @ residual[..., None])[..., 0]
-
-        raw = torch.zeros_like(theta)
+        """The inverse of `constrain`, by Newton's method."""
         tolerance = torch.finfo(theta.dtype).eps ** 0.75
-        with torch.no_grad():
-            for _ in range(300):
-                step = newton_step(raw)
-                if (step.abs() <= tolerance * (1 + raw.abs())).all():
-                    break
-                raw = raw + step.clamp(-1 - raw.abs(), 1 + raw.abs())
-            if not torch.allclose(self.constrain(raw), theta, rtol=tolerance**0.5, atol=tolerance**0.5):
-                raise OptionError(f"{type(self).__name__}.constrain cannot produce theta = {theta}.")
-        return raw + newton_step(raw)
+
+        def inverse_jacobian(raw: Tensor) -> Tensor:
+            return torch.linalg.pinv(jacobian(self.constrain, raw).detach())
+
+        def newton_step(raw: Tensor, theta: Tensor, inverse: Tensor) -> Tensor:
+            return (inverse * (theta - self.constrain(raw))[..., None, :]).sum(-1)
+
+        def solve(theta: Tensor) -> Tensor:
+            def advance(raw: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+                step = newton_step(raw, theta, inverse_jacobian(raw))
+                return raw + step.clamp(-1 - raw.abs(), 1 + raw.abs()), step
+
+            start = torch.zeros_like(theta), torch.ones_like(theta)
+            return execution.iterate(lambda raw, step: step.abs() > tolerance * (1 + raw.abs()), advance, start, 300)[0]
+
+        raw = execution.search(solve, theta)
+        if execution.evidently(~((self.constrain(raw) - theta).abs() <= tolerance**0.5 * (1 + theta.abs()))):
+            raise OptionError(f"{type(self).__name__}.constrain cannot produce theta = {theta}.")
+        # As in `numerics.implicit`, each further step makes one more order of derivatives exact.
+        inverse = inverse_jacobian(raw)
+        for _ in range(2):
+            raw = raw + newton_step(raw, theta, inverse)
+        return execution.up_to_order(2, raw, f"the inverse of {type(self).__name__}.constrain")
 
     def constrain_log_jacobian(self, raw: Tensor) -> Tensor:
         return torch.linalg.slogdet(jacobian(self.constrain, raw))[1]
@@ -242,8 +288,9 @@ class OrderedBasis(Basis):
         """The first raw value is the midpoint of `theta`; the others give its increments by softplus."""
         raw = self._as_raw(raw)
         if raw.numel() < MANY_ROWS * self.size:
-            heights = pad(numerics.softplus(raw[..., 1:]).cumsum(-1), (1, 0)) * self._unit
-            return heights + (raw[..., :1] - 0.5 * heights[..., -1:])
+            middle, increments = raw.split([1, self.size - 1], -1)
+            heights = pad(numerics.softplus(increments).cumsum(-1), (1, 0)) * self._unit
+            return heights + middle.sub(heights[..., -1:], alpha=0.5)
         # Torch is slow along a short last dimension, so many rows are stored coefficient by coefficient.
         middle, *rest = raw.movedim(-1, 0).contiguous().unbind()
         rises = [height * self._unit for height in itertools.accumulate(map(numerics.softplus, rest))]
@@ -256,7 +303,7 @@ class OrderedBasis(Basis):
         return rises & (theta[..., -1] - theta[..., 0]).isfinite()
 
     def raw_from_theta(self, theta: Tensor) -> Tensor:
-        if not self.is_valid_theta(self._as_raw(theta)).all():
+        if execution.evidently(~self.is_valid_theta(self._as_raw(theta))):
             raise OptionError(f"The theta of {self!r} must be {self.theta_requirement}, not {theta}.")
         increments = (theta.diff(dim=-1) / self._unit).clamp(min=torch.finfo(theta.dtype).eps)
         return torch.cat([(theta[..., :1] + theta[..., -1:]) / 2, numerics.inverse_softplus(increments)], -1)
@@ -265,33 +312,35 @@ class OrderedBasis(Basis):
         return (logsigmoid(raw[..., 1:]) + math.log(self._unit)).sum(-1)
 
 
-_INTEGERS = {16: torch.int16, 32: torch.int32, 64: torch.int64}
+def shielded(basis: Basis) -> Basis:
+    """`basis`, or a stand-in for it if it is a user's and has an attribute under the name of one of our hooks."""
+    if not basis._hook_names:
+        return basis
+    own = basis.__dict__
+    clashes = [name for name in basis._hook_names if name in own or name in basis._redefined_hooks]
+    if "tangents_outside" in own and own["tangents_outside"] is own.get("support"):
+        # This one was set by the constructor of one of our bases.
+        clashes.remove("tangents_outside")
+    return stand_in(basis, clashes) if clashes else basis
 
 
-def _rank(x: Tensor) -> Tensor:
-    """The place of each float among all floats, counted from zero."""
-    bits = x.abs().view(_INTEGERS[torch.finfo(x.dtype).bits])
-    return torch.where(x < 0, -bits, bits)
-
-
-def _unrank(rank: Tensor, dtype: torch.dtype) -> Tensor:
-    size = rank.abs().view(dtype)
-    return torch.where(rank < 0, -size, size)
-
-
-def check_basis(basis: Basis) -> None:
+def check_basis(basis: Basis) -> Basis:
+    """Refuse what is no usable basis. Returns the basis on which the package may call its hooks."""
     if not isinstance(basis, Basis):
         raise OptionError(f"basis must be a Basis, such as LinearBasis(), not {basis!r}.")
     if not hasattr(basis, "size"):
         raise OptionError(f"{type(basis).__name__} must define size, the number of its coefficients.")
+    basis = shielded(basis)
     is_real = isinstance(basis.domain, type(constraints.real))
     if not (is_real or basis.has_positive_domain) and type(basis).infinite_sides is Basis.infinite_sides:
         raise OptionError(
             f"The domain of {basis!r} must be constraints.real or constraints.positive, not {basis.domain}. "
             "Bound the response with truncated(lower=, upper=)."
         )
+    return basis
 
 
 def as_float(value: Tensor) -> Tensor:
+    """A tensor of floats in at least single precision."""
     value = value if isinstance(value, Tensor) else torch.as_tensor(value)
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    return widened(value if value.is_floating_point() else value.to(torch.get_default_dtype()))
