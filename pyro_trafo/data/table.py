@@ -19,6 +19,9 @@ from .containers import from_other_library, is_single_value, source_of
 #: A Series on a default index, an array with a row in its first dimension, or a dataset.
 Values = Any
 
+#: The names of the index of a table that holds all rows of a Dask frame, or only some of them.
+ALL_PARTITIONS, SOME_PARTITIONS = ("Dask partition", "label"), ("Dask partition", "label of a sampled row")
+
 
 @dataclass
 class Table:
@@ -51,8 +54,18 @@ class Table:
 
     def show(self, mask: np.ndarray, values: Any = None) -> str:
         """A few of the rows in `mask`, for a message."""
-        rows = f"{int(mask.sum()):,} row(s), at index {few(self.index[mask])}"
+        count, names = int(mask.sum()), tuple(self.index.names)
+        if names in (ALL_PARTITIONS, SOME_PARTITIONS):
+            rows = "at least " * (names == SOME_PARTITIONS) + rows_by_partition(count, self.index[mask].unique())
+        else:
+            rows = f"{count:,} row(s), at index {few(self.index[mask])}"
         return rows if values is None else f"{rows}, with {few(np.asarray(values)[mask].tolist())}"
+
+
+def rows_by_partition(count: int, first: Any) -> str:
+    """For a message: so many rows of a Dask frame, the `first` of them as pairs of a partition and a label."""
+    shown = [f"{few([label])} of partition {number}" for number, label in first[:5]]
+    return f"{count:,} row(s), at index {', '.join(shown)}{', ...' * (len(first) > len(shown))}"
 
 
 def take(values: Values, rows: np.ndarray | slice) -> Values:

@@ -33,6 +33,19 @@ class Partitioned(abc.ABC):
         The function may run in another thread or process, so it changes nothing and gives no warning.
         """
 
+    @property
+    @abc.abstractmethod
+    def own_sizes(self) -> dict[int, int]:
+        """The number of rows in each partition that has any. In a `torchrun` group, only this process's partitions."""
+
+    @abc.abstractmethod
+    def load(self, number: int) -> list[Observations]:
+        """Bring one partition into this process, in parts."""
+
+    @abc.abstractmethod
+    def joined(self, own_result: Callable[[], _Result], combine: Combine = added) -> _Result:
+        """What each process of the group computes from its own partitions, joined. None stands for no rows."""
+
     def __getattr__(self, name: str) -> Any:
         if name in ("design", "outcome", "table", "take", "replace", "for_batches"):
             refuse_partitions("This call")

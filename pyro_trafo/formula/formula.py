@@ -54,6 +54,14 @@ class Formula:
     autoregression: tuple[str, dict[int, str]] | None
     #: The entries of the user's context that the formula needs.
     context: dict[str, Any]
+    #: Whether its transforms, such as `scale`, have already learned from more rows than a table will hold.
+    has_learned: bool = False
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """The inputs of the terms, one for each source, and the parts of the response."""
+        inputs = {expression.source: expression for written in self.terms for expression in written.inputs}
+        return [*inputs.values(), *self.response.parts.values()]
 
     @property
     def covariate_columns(self) -> list[str]:

@@ -45,8 +45,14 @@ class ModelOptions:
     scale_shift: bool = False
 
 
-def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations, np.ndarray]:
-    """The specification, the sample to train on, and which rows of the table that holds."""
+def learn(
+    options: ModelOptions, table: Table, typical: np.ndarray | None = None
+) -> tuple[ModelSpec, Observations, np.ndarray]:
+    """The specification, the sample to train on, and which rows of the table that holds.
+
+    A table that stands for a Dask frame holds more than its share of rare and extreme rows. `typical` then lists
+    rows, with repeats, whose responses are distributed as the frame's are, and the baseline is chosen from those.
+    """
     formula = options.formula.copy()
     expressions = {e.source: e for written in formula.terms for e in written.inputs}
     table, kept, evaluated, response_columns = complete_rows(formula, expressions, table, options.missing)
@@ -56,7 +62,7 @@ def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations,
     response.learn(response_columns, [table.columns[c] for c in lag_columns], options.basis.response_type)
     outcome = response.outcome(response_columns, table, weights_of(table))
     response.check_training(outcome)
-    basis = choose_basis(options.basis, response, outcome)
+    basis = choose_basis(options.basis, response, outcome if typical is None else outcome.take(torch.tensor(typical)))
     floor = floor_of(options.basis, response, outcome, basis)
     outcome = opened_below(outcome, floor)
     events = checked_events(basis, response, outcome, table)
@@ -128,8 +134,11 @@ def learn(options: ModelOptions, table: Table) -> tuple[ModelSpec, Observations,
 
 def _spread_out(values: torch.Tensor) -> torch.Tensor:
     """Enough of the values to place the coordinates, which only need to be roughly centred."""
-    stride = 1 + len(values) // 5000
-    return values if stride == 1 else torch.cat([values[::stride], values.min()[None], values.max()[None]])
+    if (stride := 1 + len(values) // 5000) == 1:
+        return values
+    # Sorted, so that the order of the rows does not matter.
+    ordered = np.sort(values.numpy())
+    return torch.from_numpy(np.append(ordered[::stride], ordered[-1]))
 
 
 def _variables_and_blocks(

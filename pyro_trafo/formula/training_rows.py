@@ -1,6 +1,6 @@
 """Reading the training data, and choosing the rows that are complete."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,22 @@ from .syntax.lags import OWN
 from .variable import warn_unless_rowwise
 
 
+def training_columns(formula: Formula, weights: Any) -> list[str]:
+    named = [weights] if isinstance(weights, str) else []
+    return [*data_columns(formula.response.parts.values()), *formula.covariate_columns, *named]
+
+
 def training_table(formula: Formula, data: Any, weights: Any) -> Table:
     """`weights` is a column's name, the values themselves, or None."""
-    named = [weights] if isinstance(weights, str) else []
-    required = [*data_columns(formula.response.parts.values()), *formula.covariate_columns]
     networks = [one for one in formula.terms if isinstance(one.term, Network)]
     readers = {column: one.term.label for one in networks for column in data_columns(one.inputs)}
-    table = read_table(data, [*required, *named], readers=readers)
+    table = read_table(data, training_columns(formula, weights), readers=readers)
     if not len(table):
         raise DataError("The data have no rows.")
     if weights is not None:
         if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
             raise DataError("The weights have another index than the data. Align them, or pass their .to_numpy().")
-        column = table.columns[weights] if named else plain(weights, "weights")
+        column = table.columns[weights] if isinstance(weights, str) else plain(weights, "weights")
         if len(column) != len(table):
             raise DataError(f"There are {len(column):,} weights for {len(table):,} rows.")
         table = table.with_columns({WEIGHTS: column})
@@ -37,19 +40,22 @@ def training_table(formula: Formula, data: Any, weights: Any) -> Table:
     return table
 
 
-def complete_rows(
-    formula: Formula, expressions: dict[str, Expression], table: Table, missing: str
-) -> tuple[Table, np.ndarray, dict[str, Evaluated], Columns]:
-    """Leave out incomplete rows, and evaluate the formula on the others as if they were all there is."""
+class Completeness(NamedTuple):
+    """The formula's values in a table, and which rows have all of them."""
 
-    def evaluate(rows: Table) -> tuple[dict[str, Evaluated], Columns]:
-        for expression in [*expressions.values(), *formula.response.parts.values()]:
-            if not any(lag.expression is expression for lag in formula.lags.lags):
-                expression.state = {}
-        values = {source: expression.evaluate(rows, formula.context) for source, expression in expressions.items()}
-        return values, formula.response.evaluate(rows, formula.context)
+    evaluated: dict[str, Evaluated]
+    response_columns: Columns
+    #: For each variable, the rows in which it is missing.
+    absent: dict[str, np.ndarray]
+    #: The rows that have weight and a full history, and those of them that are complete.
+    usable: np.ndarray
+    kept: np.ndarray
 
-    evaluated, response_columns = evaluate(table)
+
+def find_gaps(formula: Formula, table: Table) -> Completeness:
+    expressions = {e.source: e for written in formula.terms for e in written.inputs}
+    evaluated = {source: expression.evaluate(table, formula.context) for source, expression in expressions.items()}
+    response_columns = formula.response.evaluate(table, formula.context)
     absent = formula.response.missing(response_columns)
     absent |= {expressions[source].label: is_missing(one.values) for source, one in evaluated.items()}
     own = [*(formula.autoregression[1].values() if formula.autoregression else ()), WEIGHTS]
@@ -57,20 +63,39 @@ def complete_rows(
     usable = formula.lags.has_history(table)
     if (weights := weights_of(table)) is not None:
         usable = usable & (weights != 0)
-    dropped = usable & np.any(list(absent.values()), axis=0)
-    kept = usable & ~dropped
-    if dropped.any():
-        counts = ", ".join(f"{label}: {(m & usable).sum():,}" for label, m in absent.items() if (m & usable).any())
-        found = f"Values are missing in {table.show(dropped)} ({counts})"
-        if missing == "raise" or not kept.any():
-            raise DataError(f"{found}{'' if kept.any() else ', which leaves no rows'}. Fill them in, or drop them.")
-        warn(f"{found}. These rows are left out, and {kept.sum():,} are used; missing='raise' refuses them.")
+    return Completeness(evaluated, response_columns, absent, usable, usable & ~np.any(list(absent.values()), axis=0))
+
+
+def report_gaps(rows: str, by_variable: dict[str, int], kept: int, missing: str) -> None:
+    """Warn of the incomplete `rows`, or refuse them."""
+    counts = ", ".join(f"{label}: {count:,}" for label, count in by_variable.items() if count)
+    found = f"Values are missing in {rows} ({counts})"
+    if missing == "raise" or not kept:
+        raise DataError(f"{found}{'' if kept else ', which leaves no rows'}. Fill them in, or drop them.")
+    warn(f"{found}. These rows are left out, and {kept:,} are used; missing='raise' refuses them.")
+
+
+def complete_rows(
+    formula: Formula, expressions: dict[str, Expression], table: Table, missing: str
+) -> tuple[Table, np.ndarray, dict[str, Evaluated], Columns]:
+    """Leave out incomplete rows, and evaluate the formula on the others as if they were all there is."""
+
+    def evaluate(rows: Table) -> Completeness:
+        for expression in () if formula.has_learned else formula.expressions:
+            if not any(lag.expression is expression for lag in formula.lags.lags):
+                expression.state = {}
+        return find_gaps(formula, rows)
+
+    evaluated, response_columns, absent, usable, kept = evaluate(table)
+    if (dropped := usable & ~kept).any():
+        by_variable = {label: int((mask & usable).sum()) for label, mask in absent.items()}
+        report_gaps(table.show(dropped), by_variable, int(kept.sum()), missing)
     if not kept.any():
         raise DataError("No rows are left: all weights are zero, or no row has a full history.")
     if not kept.all():
         table = table.where(kept)
         table = Table({name: plain(values, name) for name, values in table.columns.items()}, table.index)
-        evaluated, response_columns = evaluate(table)
+        evaluated, response_columns, *_ = evaluate(table)
     for source, expression in expressions.items():
         warn_unless_rowwise(expression, evaluated[source], table, formula.context)
     for role, expression in formula.response.value_parts.items():

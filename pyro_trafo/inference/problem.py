@@ -14,10 +14,16 @@ from ..errors import TrainingError
 from .estimate import Estimate, curvature
 from .hessian.aliasing import find_aliases
 from .hessian.derivatives import Expansion, Likelihood
+from .newton.sample_start import WeakPrior
 from .newton.solver import MAX_STEPS, Newton
 from .newton.start import pilot_observations, starting_vector
 from .options import FitOptions
 from .smoothing.selection import fixed_penalty
+
+#: A start takes this much of a pilot's optimum. The rest keeps every increment above zero, which other rows may need.
+_PILOT_SHARE = 0.998
+#: A sample that has not converged after so many steps still gives a good start.
+_SAMPLE_STEPS = 30
 
 
 class Shortfall(NamedTuple):
@@ -48,6 +54,8 @@ class Result:
     shortfall: Shortfall | None = None
     #: What ended training early, to be raised once the estimate is kept.
     interruption: BaseException | None = None
+    #: Of the rows that were trained on, without penalties.
+    log_likelihood: float | None = None
 
 
 class Problem:
@@ -85,7 +93,23 @@ class Problem:
         newton.choose_smoothing(~(self.held | self.aliases.redundant), afresh=self.previous.smoothing is None)
         return newton
 
+    @property
+    def _starts_from_sample(self) -> bool:
+        return self.is_fresh and len(self.observations.sample) < len(self.observations)
+
+    def _optimum_of_sample(self, start: Tensor) -> Tensor:
+        """Smoothing weights stay at their first values: a sample that is weighted up would choose too small ones."""
+        on_sample = Problem(self.layout, self.previous, self.observations.sample, None, FitOptions())
+        newton = on_sample.newton(Likelihood(self.layout, self.observations.sample))
+        newton.smoother, newton.extra = None, WeakPrior.for_sample(newton.likelihood)
+        on_sample.minimise(newton, most=_SAMPLE_STEPS)
+        if newton.runaway is not None:
+            return start
+        return torch.where(self.layout.lower.isfinite(), start.lerp(newton.vector, _PILOT_SHARE), newton.vector)
+
     def _piloted(self, start: Tensor) -> Tensor:
+        if self._starts_from_sample:
+            return self._optimum_of_sample(start)
         pilot = (
             pilot_observations(self.layout, self.observations.sample)
             if self.is_fresh and self.options.epochs is None
@@ -99,12 +123,11 @@ class Problem:
         newton.run(held, most=15)
         if not newton.converged or newton.runaway is not None:
             return start
-        # A little of the start keeps every increment above zero, which other rows may need.
-        return start.lerp(newton.vector, 0.998)
+        return start.lerp(newton.vector, _PILOT_SHARE)
 
     def minimise(self, newton: Newton, most: int = MAX_STEPS, after_step: Callable[[], bool] | None = None) -> None:
         nonlinear = self.layout.mask(self.layout.nonlinear)
-        if self.is_fresh and (nonlinear & ~self.held).any():
+        if self.is_fresh and not self._starts_from_sample and (nonlinear & ~self.held).any():
             # The likelihood is concave without these; from a cold start they can end in a poor optimum.
             newton.run(self.held | nonlinear, most=most, rough=True, after_step=after_step)
         newton.run(self.held, most=most, after_step=after_step)
@@ -125,4 +148,5 @@ class Problem:
             converged=result.estimate.converged and is_whole,
             history=[*self.previous.history, *history],
         )
-        return replace(result, estimate=estimate, shortfall=result.shortfall if is_whole else None)
+        shortfall = result.shortfall if is_whole else None
+        return replace(result, estimate=estimate, shortfall=shortfall, log_likelihood=-expansion.value)

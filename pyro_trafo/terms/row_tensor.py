@@ -1,5 +1,6 @@
 """`rwt(a, b)`: the row-wise tensor product of two terms."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..errors import FormulaError
 from ..records import Record
+from .averages import Average, averages_of
 from .base import Codes, Column, Input, Roughness, Term, check_width, product_names, row_product
 from .checked import dense_design_of, design_of, names_of, penalties_of
 
@@ -34,6 +36,17 @@ class RowTensor(Term):
         check_width(self.label, self.dense_size(), "Use smaller terms.")
         with_factors = [term for term in self.terms if any(described.is_factor for described in term.described_inputs)]
         self.allows_new_levels = all(term.allows_new_levels for term in with_factors)
+
+    @property
+    def averages(self) -> list[Average]:
+        return [
+            Average(functools.partial(self._of_half, side, average.columns), average.keep)
+            for side, term in enumerate(self.terms)
+            for average in averages_of(term)
+        ]
+
+    def _of_half(self, side: int, function: Callable[..., np.ndarray], *columns: Column) -> np.ndarray:
+        return function(*self._halves(columns)[side])
 
     def design(self, *columns: Column) -> np.ndarray:
         return row_product([dense_design_of(*pair) for pair in zip(self.terms, self._halves(columns), strict=True)])

@@ -112,6 +112,10 @@ class Likelihood:
         total = sum(self._add_piece(piece, linear, None, None) for piece in self.pieces)
         return total if math.isfinite(total) else math.inf
 
+    def value_nearby(self, linear: Tensor, centre: Tensor, expansion: Expansion) -> float:
+        """The value at a point so near the `centre` of an expansion that partitioned rows need no pass for it."""
+        return self.value(linear)
+
     def expand(self, linear: Tensor) -> Expansion:
         gradient, information = torch.zeros_like(linear), BlockMatrix.zeros(len(linear), self.layout.tail)
         total = 0.0

@@ -34,6 +34,12 @@ class PartitionedLikelihood(Likelihood):
         total = self.reduce(Likelihood.value, linear)
         return total if math.isfinite(total) else math.inf
 
+    def value_nearby(self, linear: Tensor, centre: Tensor, expansion: Expansion) -> float:
+        if self.layout.latent.kink_information:
+            return self.value(linear)
+        step = linear - centre
+        return expansion.value + float(step @ (expansion.gradient + expansion.information.times(step) / 2))
+
     def expand(self, linear: Tensor) -> Expansion:
         if self._reach is not None:
             return self.reduce(Likelihood.expand, linear)

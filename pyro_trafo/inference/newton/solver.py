@@ -148,7 +148,9 @@ class Newton:
     def _take_last_step(self, step: Step) -> None:
         """The step squares the remaining error, and is too short to change the Hessian, which is therefore kept."""
         trial = next(trials(self.vector, self.lower, step, self.objective, self.likelihood.total_weight))
-        value = self.likelihood.value(self.layout.linear(trial.vector))
+        value = self.likelihood.value_nearby(
+            self.layout.linear(trial.vector), self.layout.linear(self.vector), self.expansion
+        )
         if self._objective(value, trial.vector) <= trial.ceiling:
             self.vector, self.expansion = trial.vector, self.expansion._replace(value=value)
 

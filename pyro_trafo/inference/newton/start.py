@@ -18,7 +18,7 @@ _ROWS = 2000
 def starting_vector(layout: Layout, observations: Observations, aliased: Tensor) -> Tensor:
     vector = layout.start.nan_to_num(0.0).masked_fill(aliased, 0.0)
     is_open = layout.baselines(layout.start).isnan()
-    head = observations.take(slice(None, None, 1 + len(observations) // _ROWS))
+    head = _spread_out(layout, observations)
     offset = layout.shift.value(head.design.shift, vector).mean()
     marginal = _marginal_baseline(layout, head, float(offset))
     for _ in range(30):
@@ -31,6 +31,17 @@ def starting_vector(layout: Layout, observations: Observations, aliased: Tensor)
             return vector
         marginal = marginal / 2
     raise TrainingError("The likelihood is zero at the starting values. Check start=, fixed= and any offset().")
+
+
+def _spread_out(layout: Layout, observations: Observations) -> Observations:
+    """Enough rows for a start."""
+    rows, outcome = slice(None, None, 1 + len(observations) // _ROWS), observations.outcome
+    if rows.step == 1 or not layout.quadratics:
+        return observations.take(rows)
+    # Where the search for smoothing weights ends depends slightly on its start, so the rows' order must not set that.
+    keys = (observations.design.shift.offset, outcome.weights, outcome.upper.isinf(), outcome.lower, outcome.recorded)
+    order = np.lexsort([key.numpy() for key in keys if key is not None])
+    return observations.take(torch.from_numpy(order[rows].copy()))
 
 
 def pilot_observations(layout: Layout, observations: Observations) -> Observations | None:

@@ -12,6 +12,7 @@ import numpy as np
 from ...arguments import check_choice, check_count, check_non_negative
 from ...errors import DataError, FormulaError, warn
 from ...records import Record
+from ..averages import Average
 from ..base import Column, Input, Roughness, Term, check_width, dummies, product_names, row_product, two_sided
 from ..factor import RandomEffect
 from . import thin_plate
@@ -63,6 +64,23 @@ class Smooth(Term):
         if not self.in_interacting_part and (self._by is None or self._by.is_factor):
             self.means = self._product(columns).mean(0)
         self._check_df()
+
+    @property
+    def averages(self) -> list[Average]:
+        margins = [] if self.margin_means is None else [Average(self._margins_side_by_side, self._keep_margin_means)]
+        return margins + ([] if self.means is None else [Average(self._uncentred, self._keep_means)])
+
+    def _margins_side_by_side(self, *columns: Column) -> np.ndarray:
+        return np.hstack(self._margin_designs(columns))
+
+    def _keep_margin_means(self, means: np.ndarray, _: np.ndarray) -> None:
+        self.margin_means = np.split(means, np.cumsum([len(margin.roughness) for margin in self.margins[:-1]]))
+
+    def _uncentred(self, *columns: Column) -> np.ndarray:
+        return self._product(columns)
+
+    def _keep_means(self, means: np.ndarray, _: np.ndarray) -> None:
+        self.means = means
 
     def design(self, *columns: Column) -> np.ndarray:
         if self.in_interacting_part:
