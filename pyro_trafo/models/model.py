@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
-from ..arguments import check_choice, check_non_negative, check_share, suggests_keywords
+from ..arguments import check_choice, check_flag, check_non_negative, check_share, suggests_keywords
 from ..data.table import column_names
 from ..distributions import Basis
 from ..distributions.torch_latent import as_latent
@@ -52,6 +52,8 @@ class TransformationModel(FitInterface):
         support: Its interval, in the response's units; the range of the responses by default.
         log_first: Whether it is a polynomial in the logarithm.
         response_type: `"continuous"`, `"count"` or `"ordinal"`, in place of the detected type.
+        scale_shift: Whether the scale multiplies the shift too, `h = scale(x) * (a(y)' theta(x) + shift(x))`, as in
+            ordinary location-scale regression.
         weights: Case weights: a column's name, or one number for each row.
         networks: Torch modules, or functions that build them, by their names in the formula.
         terms: Subclasses of `Term`, by their names in the formula.
@@ -86,6 +88,7 @@ class TransformationModel(FitInterface):
         support: tuple[float, float] | None = None,
         log_first: bool | None = None,
         response_type: str | None = None,
+        scale_shift: bool = False,
         weights: Any = None,
         networks: Mapping[str, torch.nn.Module | Callable[..., torch.nn.Module]] | None = None,
         terms: Mapping[str, type[Term]] | None = None,
@@ -125,6 +128,7 @@ class TransformationModel(FitInterface):
             copy.deepcopy({} if fixed is None else dict(fixed)),
             check_non_negative("baseline_penalty", baseline_penalty),
             missing,
+            check_flag("scale_shift", scale_shift),
         )
         table = training_table(options.formula, data, weights)
         self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)

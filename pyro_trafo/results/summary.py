@@ -111,7 +111,9 @@ def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
         notes.append("lower and upper are 95% Wald limits.")
     if layout.scaling is not None:
         notes.append("The scale is exp(scaling / 2): a positive scaling coefficient narrows the distribution.")
-        if spec.blocks_in("shifting"):
+        if layout.scale_shift:
+            notes.append("The scale multiplies the shift too: the shift coefficients hold where the scaling is zero.")
+        elif spec.blocks_in("shifting"):
             notes.append("The intercept is scaled and the shift is not, so the shift covariates' origins matter.")
     if spec.autoregression is not None:
         notes.append("A negative autoregressive coefficient means positive dependence on that lag.")

@@ -83,6 +83,12 @@ def test_autoregression(response, terms):
     assert_agrees(model_of(f"{response} {terms}", weights="x"))
 
 
+@pytest.mark.parametrize("response", RESPONSES)
+def test_a_scale_that_multiplies_the_shift(response):
+    terms = EVERYTHING if "(" in RESPONSES[response] else EVERYTHING.replace("~", "~ atplag(1, 3) +")
+    assert_agrees(model_of(f"{RESPONSES[response]} {terms}", weights="x", scale_shift=True))
+
+
 @pytest.mark.parametrize("basis", ["linear", "log_linear"])
 def test_linear_bases(basis):
     assert_agrees(pt.TransformationModel(f"Surv(entry, time, event) {EVERYTHING}", frame(), basis=basis))

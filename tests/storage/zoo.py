@@ -107,6 +107,7 @@ MORE_FORMULAS = {
     "margins": ("LmNN", "y ~ s(x, k=4, bs='cr') + s(z, k=4, bs='ts', by=w) + s(w, k=4, bs='cs', df=2)", {}),
     "cyclic": ("LmNN", "y ~ te(x, z, k=[4, 4], bs=['cc', 'ps'], period=(-2, 2)) + s(id, g, bs='re', df=3)", {}),
     "slopes": ("LmNN", "y ~ s(g, w, bs='re') + rwt(hinge(x), g) + ridge(pair) | lasso(z) + s(x, k=4)", {}),
+    "scale_shift": ("LmNN", "y ~ x + fac(g) | z", {"scale_shift": True}),
     "varying": ("LmNN", "y | s(x, k=4, bs='cc', by=g) + s(id, bs='re') + s(z, k=3, by=w) ~ 1", {}),
     "strata": ("ColrNN", "y | fac(g) + lasso(w) + hinge(x) + s(g, z, bs='re') ~ z", {"order": 2}),
     "products": ("LmNN", "y | z:w + te(x, z, k=3) ~ g:z + 2:x + g:C(id, contr.helmert)", {}),

@@ -131,7 +131,9 @@ class Query:
         if self.type == "shift":
             return units.true_shift(self.spec, vector, predictors)[None]
         answer = self.of_distribution(layout.distribution(predictors), rows, vector.dim())
-        return answer - units.true_shift(self.spec, vector, predictors) if self.type == "interaction" else answer
+        if self.type == "interaction":
+            return answer - layout.shift_multiplier(predictors) * units.true_shift(self.spec, vector, predictors)
+        return answer
 
     def labelled(self, values: np.ndarray, index: pd.Index) -> pd.Series | pd.DataFrame:
         """`values` `(width, n)` on the user's index, with ordinal values as labels."""
