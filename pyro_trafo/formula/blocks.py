@@ -40,8 +40,7 @@ class Block:
             self.form = "network" if isinstance(self.term, Network) else "offset"
             return None
         for described in self.term.described_inputs:
-            if not described.is_factor and not described.columns:
-                raise FormulaError(f"{described.name!r} holds arrays or a dataset, so only a network can take it.")
+            described.require_tabular()
         design = design_of(self.term, columns)
         size = design.size if isinstance(design, Codes) else design.shape[1]
         self.names = names_of(self.term, size)

@@ -97,6 +97,12 @@ class FormulaReader:
         self.autoregression: tuple[str, dict[int, str]] | None = None
 
     def read(self, formula: str, weights: str | None) -> Formula:
+        try:
+            return self._read(formula, weights)
+        except RecursionError:
+            raise FormulaError("An expression in the formula is too long to read. Compute it as a column.") from None
+
+    def _read(self, formula: str, weights: str | None) -> Formula:
         response_text, part_texts = split_formula(formula)
         self.response = Response.parse(syntax_tree(parse_response(response_text)), self.binder)
         response_columns = data_columns(self.response.parts.values())

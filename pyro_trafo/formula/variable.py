@@ -124,7 +124,7 @@ def _with_contrasts(label: str, levels: list[Any], contrasts: Any) -> Input:
         contrasts = contrasts() if inspect.isclass(contrasts) else contrasts
         contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         coding = contrasts.get_coding_matrix(levels, reduced_rank=True)
-    except (ValueError, TypeError) as error:
+    except (LookupError, ValueError, TypeError) as error:
         raise FormulaError(f"The contrasts of {label} do not fit its levels {few(levels)}: {error}") from None
     pattern = contrasts.get_factor_format(levels, reduced_rank=True)
     columns = [pattern.format(name=label, field=one) for one in coding.columns]

@@ -33,6 +33,10 @@ class Input:
     def is_factor(self) -> bool:
         return self.levels is not None
 
+    def require_tabular(self) -> None:
+        if not self.is_factor and not self.columns:
+            raise FormulaError(f"{self.name!r} holds arrays or a dataset, so only a network can take it.")
+
 
 class Codes(NamedTuple):
     """A design with at most one entry in each row: `values` (or one) in column `codes`; -1 is none."""
@@ -150,6 +154,7 @@ def dummies(factor: pd.Categorical) -> np.ndarray:
 
 def main_effect(described: Input, column: Column) -> np.ndarray:
     """The columns that an input has as a term of its own."""
+    described.require_tabular()
     if not described.is_factor:
         return column.reshape(len(column), len(described.columns))
     if described.coding is not None:

@@ -20,7 +20,26 @@ from tests.storage import editing, zoo
 
 SAMPLES = sorted(editing.FILES.glob("*/*.safetensors"))
 NEW = zoo.rows(12, 1)
-ODD_VALUES = [None, True, False, 0, 1, -1, 2, 19_999, 10**9, 10**30, 10**400, 0.5, -1e308, "", "nan", "x", "`", "\ud800"]
+ODD_VALUES = [
+    None,
+    True,
+    False,
+    0,
+    1,
+    -1,
+    2,
+    19_999,
+    10**9,
+    10**30,
+    10**400,
+    0.5,
+    -1e308,
+    "",
+    "nan",
+    "x",
+    "`",
+    "\ud800",
+]
 ODD_VALUES += [[], {}, [[]], [None], [0, 0], {"float": "nan"}, {"tuple": []}, {"dict": []}, {"same_as": 0}]
 TENSOR_EDITS = [
     lambda t: t[..., :-1],

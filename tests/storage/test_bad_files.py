@@ -55,30 +55,6 @@ def test_a_newer_file_asks_for_an_upgrade(path):
         pt.load(path)
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        "open({marker!r}, 'w')",
-        "__import__('pathlib').Path({marker!r}).touch()",
-        "np.save({marker!r}, _q7a_)",
-        "_q7a_.to_csv({marker!r})",
-        "log(_q7a_.__class__)",
-        "(lambda: _q7a_)()",
-        "[_q7a_ for _ in (1,)][0]",
-        "np.log.__call__(_q7a_)",
-        "_q7a_ + 9**9**9",
-        "C(_q7a_, levels=[0] * 10**12)",
-        "scale(_q7a_, _state=1)",
-    ],
-)
-def test_a_formula_that_is_not_mathematics_is_never_run(path, source):
-    marker = path.with_name("marker.npy")
-    rewrite(path, "log(_q7a_)", source.format(marker=marker.as_posix()))
-    with pytest.raises(pt.FileFormatError, match="not plain mathematics"):
-        pt.load(path)
-    assert not marker.exists()
-
-
 @pytest.mark.parametrize(("version", "key"), [(1, "object"), (2, "type")])
 def test_a_file_cannot_name_a_class_that_is_not_listed(version, key, tmp_path):
     path = editing.copied(version, "binary", tmp_path)

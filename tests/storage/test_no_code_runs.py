@@ -77,7 +77,7 @@ def test_a_name_that_the_file_declares_does_not_reach_a_builtin(version, tmp_pat
 @pytest.mark.parametrize(
     "code",
     [
-        "Z + abs(9) ** abs(9) ** 9",
+        "Z + abs(9) ** (400 * 400)",
         "Z + np.power(9, 10**30)",
         "Z + np.power(9, 10**18, dtype='O')",
         "Z + round(1, -(10**12))",

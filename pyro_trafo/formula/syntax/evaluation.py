@@ -19,6 +19,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv,
+    ast.LShift: operator.lshift,
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
     ast.BitAnd: operator.and_,
@@ -35,7 +36,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge,
 }
 #: The operators that an expression in a file may have.
-PLAIN_OPERATORS = tuple(_OPERATORS)
+PLAIN_OPERATORS = tuple(kind for kind in _OPERATORS if kind is not ast.LShift)
 
 
 def state_key(call: ast.expr) -> str:
@@ -88,22 +89,37 @@ class Evaluator:
         tree = ast.fix_missing_locations(ast.Expression(routing.visit(copy.deepcopy(node))))
 
         def call(number: int, /, *arguments: Any, **keywords: Any) -> Any:
-            return self._call(routing.calls[number], *arguments, **keywords)
+            routed = routing.nodes[number]
+            function = [_OPERATORS[type(routed.op)]] if isinstance(routed, ast.BinOp) else []
+            return self._call(routed, *function, *arguments, **keywords)
 
         return eval(compile(tree, "<formula>", "eval"), {**self.scope, "__call__": call, "__builtins__": {}})
 
 
 class _RouteCalls(ast.NodeTransformer):
-    """Turns `f(x)` into `__call__(number, f, x)`, so that a transform inside compiled code keeps its state."""
+    """Turns `f(x)` into `__call__(number, f, x)`, so that states and limits hold in compiled code too."""
 
     def __init__(self) -> None:
-        self.calls: list[ast.Call] = []
+        self.nodes: list[ast.expr] = []
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
-        self.calls.append(copy.deepcopy(node))
-        number = ast.Constant(len(self.calls) - 1)
+        routed = self._routed(node)
+        routed.args += [node.func, *node.args]
+        routed.keywords = node.keywords
+        return routed
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if type(node.op) not in _OPERATORS:
+            return self.generic_visit(node)
+        routed = self._routed(node)
+        routed.args += [node.left, node.right]
+        return routed
+
+    def _routed(self, node: ast.expr) -> ast.Call:
+        number = ast.Constant(len(self.nodes))
+        self.nodes.append(copy.deepcopy(node))
         self.generic_visit(node)
-        return ast.Call(ast.Name("__call__", ast.Load()), [number, node.func, *node.args], node.keywords)
+        return ast.Call(ast.Name("__call__", ast.Load()), [number], [])
 
 
 def _unpacks(items: list[ast.expr]) -> bool:

@@ -30,6 +30,14 @@ class AsFactor(NamedTuple):
     levels: Any = None
 
 
+def _as_factor(data: Any, contrasts: Any = None, levels: Any = None) -> AsFactor:
+    if levels is not None:
+        levels = list(levels)
+        if len(set(levels)) < len(levels) or any(pd.isna(level) is True for level in levels):
+            raise ValueError("its levels must be distinct, and none may be missing")
+    return AsFactor(data, contrasts, levels)
+
+
 def _hashed(data: Any, levels: int, contrasts: Any = None) -> AsFactor:
     if levels > MAX_COLUMNS:
         check_width("hashed()", levels, "Ask for fewer.")
@@ -42,7 +50,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos")},
     **TRANSFORMS,
     "exp10": lambda x: np.power(10.0, x),
-    "C": AsFactor,
+    "C": _as_factor,
     "hashed": _hashed,
 }
 #: Names that may stand in an expression without being called.

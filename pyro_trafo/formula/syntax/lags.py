@@ -123,5 +123,5 @@ class Lags:
 def by_expression(node: ast.expr, binder: Binder) -> Expression:
     """The variable in `by=g`, which may also be written `by="g"`."""
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
-        node = ast.Name(encode(node.value))
+        node = ast.Name(encode(node.value), ast.Load())
     return binder.expression(node)

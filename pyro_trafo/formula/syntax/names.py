@@ -8,7 +8,7 @@ _ENCODED = re.compile(r"_q((?:[0-9a-f]{2})*)_")
 
 
 def encode(name: str) -> str:
-    return f"_q{name.encode().hex()}_"
+    return f"_q{name.encode(errors='surrogatepass').hex()}_"
 
 
 def decode(identifier: str) -> str:

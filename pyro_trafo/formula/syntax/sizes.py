@@ -24,7 +24,7 @@ _MAX_DEGREE, _MAX_KNOTS = 100, 2000
 #: Bytes for each row of a column.
 _MAX_ITEM_SIZE = 4096
 
-_POWERS = (operator.pow, pow, np.power, np.left_shift)
+_POWERS = (operator.pow, operator.lshift, pow, np.power, np.left_shift)
 _REPEATS = (operator.mul, operator.mod, np.multiply, np.mod)
 _CUBIC_SPLINES = (TRANSFORMS["cr"], TRANSFORMS["cc"])
 
@@ -60,6 +60,8 @@ def _is_bounded_power(function: Any, arguments: Sequence[Any], keywords: Mapping
         options = [keywords[name] for name in ("dtype", "signature") if name in keywords]
         as_objects = any(np.asarray(one).dtype.kind == "O" for one in operands if _holds(one, int))
         return not as_objects and all(np.dtype(option).kind != "O" for option in options)
+    if function is operator.lshift:
+        return operands[1] <= _MAX_BITS
     return len(operands) < 2 or (abs(operands[0]).bit_length() - 1) * operands[1] <= _MAX_BITS
 
 
