@@ -23,6 +23,8 @@ class Coordinates:
     #: The training means and spreads of the functions that `c[1:]` multiplies; None for raw coordinates.
     centre: Tensor | None
     spread: Tensor | None
+    #: For thresholds that are kept sparse: the one that `c[0]` is. Rows are then `ThresholdRows`, and not tensors.
+    reference: int | None = None
 
     @classmethod
     def learn(cls, basis: Basis, positions: Tensor) -> "Coordinates":
@@ -30,6 +32,12 @@ class Coordinates:
             return cls(basis, None, None)
         centre, spread = basis.working_coordinates.centre_and_spread(basis.evaluate(positions))
         return cls(basis, centre, torch.ones_like(centre) if spread is None else spread)
+
+    @classmethod
+    def around(cls, basis: Basis, reference: int) -> "Coordinates":
+        """For a basis of thresholds: the one at `reference`, and the increments."""
+        centre = (torch.arange(1, basis.size) <= reference).double()
+        return cls(basis, centre, torch.ones_like(centre), reference)
 
     @property
     def is_raw(self) -> bool:

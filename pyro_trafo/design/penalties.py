@@ -1,6 +1,6 @@
 """Penalties on the coefficient vector. Each is minus the log of a prior density, up to a constant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -59,6 +59,12 @@ class Penalty:
 
     def __bool__(self) -> bool:
         return bool(self.quadratics) or self.sparse is not None
+
+    def without_first(self, count: int) -> "Penalty":
+        """The same penalties, on a vector that lacks its first `count` coefficients. None of them acts on those."""
+        quadratics = [replace(q, where=slice(q.where.start - count, q.where.stop - count)) for q in self.quadratics]
+        sparse = self.sparse and replace(self.sparse, index=self.sparse.index - count)
+        return replace(self, quadratics=quadratics, sparse=sparse)
 
     def value(self, linear: Tensor) -> Tensor:
         """The penalty at the linear coefficients `(..., p)`."""

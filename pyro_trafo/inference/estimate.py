@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..design import networks
 from ..design.layout import Layout, Predictors
@@ -12,7 +13,8 @@ from ..design.rows import Design
 from ..isolation import isolated
 from . import linear_parts
 from .hessian.aliasing import Aliases
-from .hessian.block_matrix import BlockMatrix, Cholesky
+from .hessian.block_matrix import BlockMatrix
+from .hessian.bordered import AnyCholesky, BorderedMatrix, Information
 from .hessian.derivatives import Expansion
 from .newton.solver import pulled_back
 
@@ -21,7 +23,7 @@ from .newton.solver import pulled_back
 class Covariance:
     """The inverse of the penalised information, among the `kept` coefficients."""
 
-    factor: Cholesky
+    factor: AnyCholesky
     kept: Tensor
 
     def variances(self) -> Tensor:
@@ -76,14 +78,18 @@ def curvature(
     kept = ~(layout.held | aliases.aliased | aliases.redundant)
     if layout.sparse is not None:
         kept[layout.sparse.index] &= vector[layout.sparse.index] != 0
-    alone = BlockMatrix.zeros(layout.size, layout.tail).plus_penalty(penalty)
-    total, alone = (
-        pulled_back(layout, expansion._replace(information=matrix), vector, exact=False).information
-        for matrix in (expansion.information.plus_penalty(penalty), alone)
-    )
+    if layout.coordinates.reference is not None:
+        # A step without probability is no parameter.
+        kept &= vector > layout.lower
+    penalised = expansion._replace(information=expansion.information.plus_penalty(penalty))
+    total = pulled_back(layout, penalised, vector, exact=False).information
+    # No penalty acts on sparse baselines, so its matrix can do without them.
+    split = total.split if isinstance(total, BorderedMatrix) else 0
+    alone = BlockMatrix.zeros(layout.size - split, layout.tail).plus_penalty(penalty.without_first(split))
+    alone = pulled_back(layout, expansion._replace(information=alone), vector, exact=False).information.dense()
     covariance = _covariance(layout, total, kept, kept & (vector > layout.lower + 1e-9))
     if covariance is None:
-        return None, kept.double().masked_fill(alone.diagonal() > 0, torch.nan)
+        return None, kept.double().masked_fill(pad(alone.diagonal() > 0, (split, 0)), torch.nan)
     lost = _lost_degrees(covariance, alone)
     # A shift term's count takes the baseline's shape as known, as a hat matrix does the residual spread.
     shift = [where for where in (layout.shift.dense, *layout.shift.indexed) if lost[where].any()]
@@ -95,7 +101,7 @@ def curvature(
     return covariance, kept.double() - lost
 
 
-def _covariance(layout: Layout, information: BlockMatrix, kept: Tensor, off_bounds: Tensor) -> Covariance | None:
+def _covariance(layout: Layout, information: Information, kept: Tensor, off_bounds: Tensor) -> Covariance | None:
     # High-order polynomials are nearly dependent, which does not matter for the other coefficients.
     jitter = torch.zeros(layout.size, dtype=torch.float64)
     jitter[layout.baseline] = 1e-12
@@ -109,6 +115,7 @@ def _covariance(layout: Layout, information: BlockMatrix, kept: Tensor, off_boun
 
 def _lost_degrees(covariance: Covariance, penalty: BlockMatrix) -> Tensor:
     """The diagonal of the covariance times the penalty matrix."""
-    factor, penalty = covariance.factor, penalty.rescaled(covariance.kept.double())
-    tail = factor.inverse_diagonal()[len(penalty.head) :] * penalty.tail
-    return torch.cat([(factor.inverse_head() * penalty.head).sum(1), tail])
+    split, factor, head = covariance.factor.split, covariance.factor.corner, len(penalty.head)
+    penalty = penalty.rescaled(covariance.kept[split:].double())
+    tail = factor.inverse_diagonal()[head:] * penalty.tail
+    return pad(torch.cat([(factor.inverse_head()[:head, :head] * penalty.head).sum(1), tail]), (split, 0))

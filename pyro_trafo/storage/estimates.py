@@ -8,8 +8,8 @@ import torch
 from ..design.layout import Layout
 from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Covariance, Estimate
-from ..inference.hessian.block_matrix import Cholesky
 from ..records import Record
+from .factors import factor_record, read_factor
 from .networks import network_record, read_networks
 
 
@@ -46,23 +46,11 @@ def read_estimate(record: Record, spec: ModelSpec, networks: Mapping[str, Any]) 
 
 
 def _covariance_record(covariance: Covariance) -> dict[str, Any]:
-    """The information is `[[A, B'], [B, diag(d)]]`, where the last block is that of the largest indexed term."""
-    factor = covariance.factor
-    return {
-        "is_estimated": covariance.kept,
-        "schur_cholesky": factor.lower,
-        "cross_over_diagonal": factor.ratio,
-        "diagonal": factor.tail,
-    }
+    return {"is_estimated": covariance.kept, **factor_record(covariance.factor)}
 
 
 def _read_covariance(record: Record, layout: Layout) -> Covariance:
-    head, tail = layout.size - layout.tail, layout.tail
-    lower = record["schur_cholesky"].tensor((head, head))
-    diagonal = torch.from_numpy(record["diagonal"].positive_array((tail,)))
-    record.require((lower.diagonal() > 0).all(), "must be positive definite")
-    factor = Cholesky(lower, record["cross_over_diagonal"].tensor((tail, head)), diagonal)
-    return Covariance(factor, record["is_estimated"].tensor((layout.size,), torch.bool))
+    return Covariance(read_factor(record, layout), record["is_estimated"].tensor((layout.size,), torch.bool))
 
 
 def _read_smoothing(record: Record, layout: Layout) -> list[torch.Tensor]:

@@ -9,6 +9,7 @@ from ..design.coordinates import Coordinates
 from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.penalties import Quadratic, Sparse
 from ..distributions import Basis
+from ..distributions.bases.thresholds import ThresholdBasis
 from ..formula.syntax.parse import PARTS
 from ..records import Record
 from .distributions import basis_record, latent_record, read_basis, read_latent
@@ -76,6 +77,8 @@ def tile(parts: list[slice], whole: slice) -> bool:
 
 
 def _coordinates_record(coordinates: Coordinates) -> dict[str, Any] | None:
+    if coordinates.reference is not None:
+        return {"reference_threshold": coordinates.reference}
     return None if coordinates.is_raw else {"centre": coordinates.centre, "scale": coordinates.spread}
 
 
@@ -83,6 +86,9 @@ def _read_coordinates(record: Record, basis: Basis) -> Coordinates:
     if record.is_null:
         return Coordinates(basis, None, None)
     record.require(basis.working_coordinates is not None, "do not match the basis")
+    if not (reference := record["reference_threshold"]).is_null:
+        record.require(isinstance(basis, ThresholdBasis), "do not match the basis")
+        return Coordinates.around(basis, reference.position(basis.size))
     shape = (basis.size - 1,)
     return Coordinates(basis, record["centre"].tensor(shape), torch.from_numpy(record["scale"].positive_array(shape)))
 

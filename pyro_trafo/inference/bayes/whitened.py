@@ -133,7 +133,7 @@ class _PriorTerm:
         (gradient,) = torch.autograd.grad(self._separable(point), point, create_graph=True)
         (curvature,) = torch.autograd.grad((gradient + 0 * point).sum(), point)
         gradient = gradient.detach()
-        information = expansion.information.plus_diagonal(curvature.nan_to_num(0.0).clamp(min=0))
+        information = expansion.information.dense().plus_diagonal(curvature.nan_to_num(0.0).clamp(min=0))
         if self.posterior.rise is not None:
             baseline, (slope, hessian) = self.posterior.layout.baseline, self.posterior.rise.derivatives(vector)
             gradient[baseline] -= slope

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...design.layout import Layout
 from ...design.partitioned import TrainingRows
@@ -76,23 +77,25 @@ def _dependent(
     layout: Layout, rows: TrainingRows, part: str, is_intercept: Tensor, penalty: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Masks of the linearly dependent columns: among the baselines that act as intercepts, and in one additive part."""
-    count, slots, own = len(rows), layout.slots(part), _intercept_places(layout)
+    count, slots, skipped = len(rows), layout.slots(part), _skipped(layout)
+    own = slice(0, len(layout.shares))
     mean = _additive(rows.sample.design, part).dense.mean(0)
     centre = mean if is_intercept.any() and (mean.abs() > 1).any() else None
     gram = _plus_penalties(layout, rows.reduce(_gram, layout, part, is_intercept, centre), count)
     gram.head[own, own] += count * penalty
 
-    is_candidate = layout.mask([slots.dense, *slots.indexed]) & ~layout.held & ~_shrunk(layout)
+    is_candidate = (layout.mask([slots.dense, *slots.indexed]) & ~layout.held & ~_shrunk(layout))[skipped:]
     is_candidate[own] = True
     dependent = is_candidate & (gram.diagonal() <= 1e-20 * count)
-    order = _precedence(layout)
+    order = _precedence(layout) - skipped
+    order = order[order >= 0]
     dependent[_later_dependent(gram, order[(is_candidate & ~dependent)[order]])] = True
-    return dependent[own], dependent & ~layout.mask([own])
+    return dependent[own], pad(dependent[own.stop :], (layout.baseline.stop, 0))
 
 
-def _intercept_places(layout: Layout) -> slice:
-    """In the Gram matrix, the intercepts stand in the places of the last baseline coefficients."""
-    return slice(layout.baseline.stop - len(layout.shares), layout.baseline.stop)
+def _skipped(layout: Layout) -> int:
+    """The Gram matrix has one intercept for each baseline in place of its coefficients, so it lacks so many places."""
+    return layout.baseline.stop - len(layout.shares)
 
 
 def _additive(design: Design, part: str) -> Additive:
@@ -108,10 +111,10 @@ def _gram(rows: Observations, layout: Layout, part: str, is_intercept: Tensor, c
         intercepts[:, 0] = 1.0
     additive = additive if centre is None else additive.replace(dense=additive.dense - centre)
     groups = [
-        Columns(_intercept_places(layout), intercepts.mul_(is_intercept)),
-        *columns_of(layout.slots(part), additive),
+        Columns(slice(0, len(layout.shares)), intercepts.mul_(is_intercept)),
+        *(columns.moved(-_skipped(layout)) for columns in columns_of(layout.slots(part), additive)),
     ]
-    gram = BlockMatrix.zeros(layout.size, layout.tail)
+    gram = BlockMatrix.zeros(layout.size - _skipped(layout), layout.tail)
     for j, columns in enumerate(groups):
         for other in groups[: j + 1]:
             add_products(gram, columns, other, None)
@@ -122,7 +125,9 @@ def _plus_penalties(layout: Layout, gram: BlockMatrix, count: int) -> BlockMatri
     """A penalty of any weight identifies what it acts on."""
     quadratics = [quadratic for quadratic in layout.quadratics if quadratic.where.start >= layout.baseline.stop]
     sizes = [torch.ones(1).double() if q.matrices is None else q.matrices.abs().amax((1, 2)) for q in quadratics]
-    return gram.plus_penalty(Penalty(quadratics, [count / size for size in sizes], None, 1.0))
+    return gram.plus_penalty(
+        Penalty(quadratics, [count / size for size in sizes], None, 1.0).without_first(_skipped(layout))
+    )
 
 
 def _shrunk(layout: Layout) -> Tensor:

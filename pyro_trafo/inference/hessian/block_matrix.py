@@ -1,6 +1,7 @@
 """Symmetric matrices whose last block is diagonal, as the information of a large factor is."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,8 +14,48 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-11, 1e30
 ROUNDING_DAMPING = 1e-8
 
 
+class SymmetricMatrix:
+    """What `BlockMatrix` and `BorderedMatrix` do alike."""
+
+    def diagonal(self) -> Tensor:
+        raise NotImplementedError
+
+    def plus_diagonal(self, diagonal: Tensor) -> Self:
+        raise NotImplementedError
+
+    def rescaled(self, scale: Tensor) -> Self:
+        raise NotImplementedError
+
+    def factor(self) -> Any:
+        raise NotImplementedError
+
+    def restricted(self, kept: Tensor) -> Self:
+        """The same matrix with the identity in the rows and columns that are not kept."""
+        return self if kept.all() else self.rescaled(kept.double()).plus_diagonal((~kept).double())
+
+    def damping_unit(self) -> Tensor:
+        """A positive diagonal on the scale of this one."""
+        diagonal = self.diagonal().abs()
+        return diagonal.clamp(min=1e-14 * float(diagonal.median()) + 1e-200)
+
+    def damped_factor(self, least: Tensor | float) -> tuple[Any, float]:
+        """The factor with `least` times the diagonal added, and the further multiple that made it definite.
+
+        This is Levenberg-Marquardt damping (Nocedal and Wright 2006, Numerical Optimization, section 3.4).
+        """
+        unit, extra = self.damping_unit(), 0.0
+        while (factor := self.plus_diagonal((least + extra) * unit).factor()) is None:
+            if extra > _MOST_DAMPING:
+                raise FloatingPointError("the information matrix is not finite")
+            extra = max(_FIRST_DAMPING, 10 * extra)
+        if extra > ROUNDING_DAMPING:
+            # A barely definite matrix would give a huge step along the eigenvector of its smallest eigenvalue.
+            factor = self.plus_diagonal((least + 3 * extra) * unit).factor() or factor
+        return factor, extra
+
+
 @dataclass
-class BlockMatrix:
+class BlockMatrix(SymmetricMatrix):
     """`[[head, cross.T], [cross, diag(tail)]]`."""
 
     head: Tensor
@@ -60,9 +101,12 @@ class BlockMatrix:
         head, tail = scale[: len(self.head)], scale[len(self.head) :]
         return BlockMatrix(self.head * head * head[:, None], self.cross * head * tail[:, None], self.tail * tail**2)
 
-    def restricted(self, kept: Tensor) -> "BlockMatrix":
-        """The same matrix with the identity in the rows and columns that are not kept."""
-        return self if kept.all() else self.rescaled(kept.double()).plus_diagonal((~kept).double())
+    def dense(self) -> "BlockMatrix":
+        return self
+
+    def square(self) -> Tensor:
+        """The whole matrix as one tensor."""
+        return torch.cat([torch.cat([self.head, self.cross.T], 1), torch.cat([self.cross, self.tail.diag()], 1)])
 
     def schur(self) -> Tensor:
         """The Schur complement of the tail: what is left of the head once the tail is eliminated."""
@@ -75,26 +119,6 @@ class BlockMatrix:
         lower, failed = torch.linalg.cholesky_ex(self.schur())
         return None if failed else Cholesky(lower, self.cross / self.tail[:, None], self.tail)
 
-    def damping_unit(self) -> Tensor:
-        """A positive diagonal on the scale of this one."""
-        diagonal = self.diagonal().abs()
-        return diagonal.clamp(min=1e-14 * float(diagonal.median()) + 1e-200)
-
-    def damped_factor(self, least: Tensor | float) -> tuple["Cholesky", float]:
-        """The factor with `least` times the diagonal added, and the further multiple that made it definite.
-
-        This is Levenberg-Marquardt damping (Nocedal and Wright 2006, Numerical Optimization, section 3.4).
-        """
-        unit, extra = self.damping_unit(), 0.0
-        while (factor := self.plus_diagonal((least + extra) * unit).factor()) is None:
-            if extra > _MOST_DAMPING:
-                raise FloatingPointError("the information matrix is not finite")
-            extra = max(_FIRST_DAMPING, 10 * extra)
-        if extra > ROUNDING_DAMPING:
-            # A barely definite matrix would give a huge step along the eigenvector of its smallest eigenvalue.
-            factor = self.plus_diagonal((least + 3 * extra) * unit).factor() or factor
-        return factor, extra
-
 
 @dataclass
 class Cholesky:
@@ -103,6 +127,13 @@ class Cholesky:
     lower: Tensor
     ratio: Tensor
     tail: Tensor
+
+    #: As in `BorderedCholesky`: how many coefficients stand before the `corner`. Here that is all of the factor.
+    split = 0
+
+    @property
+    def corner(self) -> "Cholesky":
+        return self
 
     def solve(self, vector: Tensor) -> Tensor:
         return self.completed(torch.cholesky_solve(self.reduced(vector)[:, None], self.lower)[:, 0], vector)

@@ -18,7 +18,7 @@ def pulled_back(layout: Layout, expansion: Expansion, vector: Tensor, *, exact: 
     if not layout.coordinates.is_raw:
         return expansion
     own, constrain, raw = layout.baseline, layout.basis.constrain, layout.baselines(vector)
-    value, gradient, information = expansion
+    value, gradient, information = expansion.value, expansion.gradient, expansion.information.dense()
     jacobians = torch.block_diag(*jacobian(constrain, raw))
     head, cross, raw_gradient = information.head.clone(), information.cross.clone(), gradient.clone()
     head[own] = jacobians.T @ head[own]

@@ -20,10 +20,14 @@ from ...design.tabulated import Observations
 from ...distributions.latents import Latent
 from ...distributions.likelihood import CERTAIN, EXACT, INTERVAL, LEFT, RIGHT, log_contribution
 from .block_matrix import BlockMatrix
+from .bordered import Information
+from .cumulation import Points
 from .products import Columns, add_products, add_totals, columns_of, mirror
+from .sparse_rows import BorderedSum, entries_of, has_sparse_baselines, on_touched_points
 
 #: Numbers in one piece's design: few enough to stay in the processor's cache.
 _PIECE_NUMBERS = 2**19
+_SPARSE_PIECE_ROWS = 2**20
 
 _Result = TypeVar("_Result")
 
@@ -33,7 +37,7 @@ class Expansion(NamedTuple):
 
     value: float
     gradient: Tensor
-    information: BlockMatrix
+    information: Information
 
 
 @dataclass
@@ -42,9 +46,17 @@ class Piece(PerRow):
 
     kind: int
     design: Design
-    position: Tensor
-    width: Tensor | None
+    #: Rows of the basis. As `SparseRows` they span all baselines, and the design has no mixture.
+    position: Any
+    width: Any
     weights: Tensor | None
+    lags: tuple[Any, ...] = ()
+
+    def heights(self, rows: Any, baselines: Tensor) -> Tensor:
+        """The values of `position` or `width` under the baselines `(J, size)`, leaving out any network."""
+        if not isinstance(rows, Tensor):
+            return rows @ baselines.ravel()
+        return (rows * (baselines if self.design.mixture is None else self.design.mixture @ baselines)).sum(1)
 
 
 class Slopes(NamedTuple):
@@ -100,6 +112,9 @@ class Likelihood:
         #: For a latent density with kinks: how far to either side of each row its derivatives are averaged.
         self.kink_width = 0.0
         self.pieces, self.count = list(_pieces(layout, observations)), len(observations)
+        self.points: Points | None = None
+        if has_sparse_baselines(layout):
+            self.points, self.pieces = _with_sparse_rows(layout, self.pieces)
 
     def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
         """`function(likelihood, *arguments)` for each partition of the rows, joined by `combine`.
@@ -117,14 +132,20 @@ class Likelihood:
         return self.value(linear)
 
     def expand(self, linear: Tensor) -> Expansion:
-        gradient, information = torch.zeros_like(linear), BlockMatrix.zeros(len(linear), self.layout.tail)
-        total = 0.0
+        layout, gradient, total = self.layout, torch.zeros_like(linear), 0.0
+        sums = BlockMatrix.zeros(len(linear), layout.tail) if self.points is None else BorderedSum(layout, self.points)
         for piece in self.pieces:
-            total += self._add_piece(piece, linear, gradient, information)
+            total += self._add_piece(piece, linear, gradient, sums)
             if not math.isfinite(total):
                 break
+        if isinstance(sums, BorderedSum):
+            bordered = sums.total(mirror(sums.corner))
+            # Only one block can be eliminated, and a factor with more levels than there are thresholds is the larger.
+            information: Information = bordered.dense() if layout.tail > bordered.split else bordered
+        else:
+            information = mirror(sums)
         is_finite = math.isfinite(total + float(gradient.sum())) and information.is_finite()
-        return Expansion(total if is_finite else math.inf, gradient, mirror(information))
+        return Expansion(total if is_finite else math.inf, gradient, information)
 
     @functools.cached_property
     def reach(self) -> Tensor:
@@ -139,7 +160,7 @@ class Likelihood:
         return reach
 
     def _add_piece(
-        self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | None
+        self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | BorderedSum | None
     ) -> float:
         layout, design = self.layout, piece.design
         baselines, phi = linear[layout.baseline], linear[layout.autoregressive]
@@ -147,7 +168,7 @@ class Likelihood:
         if layout.scaling is not None and design.scaling is not None:
             scale = (layout.scaling.value(design.scaling, linear) / 2).exp()
 
-        def transformed(rows: Tensor, factor: Tensor | None) -> tuple[Tensor, Tensor]:
+        def transformed(rows: Any, factor: Tensor | None) -> tuple[Tensor, Any]:
             """`factor * a(y)' theta(x)`, and its derivative in the baselines."""
             baseline_offset = None if design.baseline_offset is None else (rows * design.baseline_offset).sum(1)
             rows = rows if design.increment_factor is None else rows * design.increment_factor
@@ -160,20 +181,21 @@ class Likelihood:
                 )
             return rows @ baselines if baseline_offset is None else rows @ baselines + baseline_offset, rows
 
-        def scaled_like_shift(values: Tensor) -> Tensor:
+        def scaled_like_shift(values: Any) -> Any:
             if scale is None or not layout.scale_shift:
                 return values
-            return values * (scale if values.dim() == 1 else scale[:, None])
+            return values * (scale if isinstance(values, Tensor) and values.dim() == 1 else scale[:, None])
 
         height, height_rows = transformed(piece.position, scale)
         width, width_rows = (height, None) if piece.width is None else transformed(piece.width, scale)
         z, z_rows = height + scaled_like_shift(layout.shift.value(design.shift, linear)), height_rows
         shift_columns = columns_of(layout.shift, design.shift)
-        lag_rows: tuple[Tensor, ...] = ()
-        if design.lags is not None:
-            lag_values, lag_rows = zip(*(transformed(rows, None) for rows in design.lags.unbind(1)), strict=True)
+        lag_rows: tuple[Any, ...] = ()
+        if piece.lags:
+            lag_values, lag_rows = zip(*(transformed(rows, None) for rows in piece.lags), strict=True)
             lagged = torch.stack(lag_values, 1) + (0.0 if design.lag_offset is None else design.lag_offset)
-            z, z_rows = z + scaled_like_shift(lagged @ phi), z_rows + scaled_like_shift(torch.stack(lag_rows, -1) @ phi)
+            z = z + scaled_like_shift(lagged @ phi)
+            z_rows = sum((scaled_like_shift(rows * one) for rows, one in zip(lag_rows, phi, strict=True)), z_rows)
             shift_columns.append(Columns(layout.autoregressive, lagged))
         rows = log_contribution(layout.latent, z, (piece.kind,), z, width)
         value = -float(rows.sum() if piece.weights is None else rows @ piece.weights)
@@ -193,12 +215,12 @@ class Likelihood:
                 with_z.addcmul_(width_rows, slopes.zw[:, None])
                 with_width.addcmul_(z_rows, slopes.zw[:, None])
             gradient[own] += slopes.w @ width_rows
-            information.head[own, own] += width_rows.T @ with_width
-        information.head[own, own] += z_rows.T @ with_z
+            add_products(information, Columns(own, width_rows), Columns(own, with_width), None)
+        add_products(information, Columns(own, z_rows), Columns(own, with_z), None)
         in_shift = scaled_like_shift(slopes.z), scaled_like_shift(scaled_like_shift(slopes.zz))
         _add_additive(gradient, information, shift_columns, *in_shift, Columns(own, scaled_like_shift(with_z)))
         for j, one in enumerate(lag_rows, layout.autoregressive.start):
-            information.head[j, own] += in_shift[0] @ one
+            add_products(information, Columns(slice(j, j + 1), in_shift[0][:, None]), Columns(own, one), None)
         if layout.scaling is None or design.scaling is None:
             return value
 
@@ -226,7 +248,7 @@ class Likelihood:
 
 def _add_additive(
     gradient: Tensor,
-    information: BlockMatrix,
+    information: BlockMatrix | BorderedSum,
     groups: list[Columns],
     first: Tensor,
     second: Tensor,
@@ -253,5 +275,30 @@ def _pieces(layout: Layout, observations: Observations) -> Iterator[Piece]:
         wholes.append(Piece(RIGHT, design, table.entry, None, negative).take(table.is_late.nonzero()[:, 0]))
     dense_columns = layout.autoregressive.stop
     step = min(2**16, max(1024, _PIECE_NUMBERS // dense_columns))
+    if has_sparse_baselines(layout):
+        # Each piece adds a whole border to the information, so there are as few as can be.
+        step = _SPARSE_PIECE_ROWS
     for whole in wholes:
-        yield from (whole.take(slice(start, start + step)) for start in range(0, len(whole.position), step))
+        for start in range(0, len(whole.position), step):
+            piece = whole.take(slice(start, start + step))
+            yield piece if piece.design.lags is None else piece.replace(lags=tuple(piece.design.lags.unbind(1)))
+
+
+def _with_sparse_rows(layout: Layout, pieces: list[Piece]) -> tuple[Points, list[Piece]]:
+    matrices = [
+        entries_of(rows, piece.design.mixture, layout.baseline.stop)
+        for piece in pieces
+        for rows in (piece.position, piece.width, *piece.lags)
+        if rows is not None
+    ]
+    points, converted = on_touched_points(layout, matrices)
+    remaining = iter(converted)
+    return points, [
+        piece.replace(
+            design=piece.design.replace(mixture=None),
+            position=next(remaining),
+            width=None if piece.width is None else next(remaining),
+            lags=tuple(next(remaining) for _ in piece.lags),
+        )
+        for piece in pieces
+    ]

@@ -8,13 +8,17 @@ from torch import Tensor
 from ...design.layout import Slots
 from ...design.rows import Additive, Indexed
 from .block_matrix import BlockMatrix
+from .sparse_rows import BorderedSum, SparseRows
 
 
 class Columns(NamedTuple):
     """Columns of a design, and where their coefficients stand."""
 
     where: slice
-    design: Tensor | Indexed
+    design: Tensor | Indexed | SparseRows
+
+    def moved(self, by: int) -> "Columns":
+        return Columns(slice(self.where.start + by, self.where.stop + by), self.design)
 
 
 def columns_of(slots: Slots, additive: Additive) -> list[Columns]:
@@ -31,11 +35,18 @@ def add_totals(vector: Tensor, columns: Columns, weights: Tensor) -> None:
         vector[where] += weights @ design
 
 
-def add_products(matrix: BlockMatrix, first: Columns, second: Columns, weights: Tensor | None) -> None:
+def add_products(matrix: BlockMatrix | BorderedSum, first: Columns, second: Columns, weights: Tensor | None) -> None:
     """Add `X1' diag(weights) X2` below the diagonal blocks; `mirror` fills in the rest."""
     if first.where.start < second.where.start:
         first, second = second, first
     (rows, left), (columns, right) = first, second
+    if isinstance(matrix, BorderedSum):
+        if isinstance(right, SparseRows):
+            matrix.add(right if weights is None else right * weights[:, None], rows, left)
+        else:
+            add_products(matrix.corner, first.moved(-matrix.split), second.moved(-matrix.split), weights)
+        return
+    assert not isinstance(left, SparseRows) and not isinstance(right, SparseRows)
     in_tail = rows.start >= len(matrix.head)
     if not isinstance(left, Indexed):
         assert not isinstance(right, Indexed)

@@ -28,12 +28,10 @@ def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict
 
 
 def _baseline_movement(likelihood: Likelihood, change: Tensor) -> float:
-    moved = 0.0
+    moved, baselines = 0.0, likelihood.layout.baselines(change)
     for piece in likelihood.pieces:
-        baselines = likelihood.layout.baselines(change)
-        baselines = baselines if piece.design.mixture is None else piece.design.mixture @ baselines
-        rise = 0.0 if piece.width is None or piece.kind == EXACT else (piece.width * baselines).sum(1).abs().max()
-        moved = max(moved, float((piece.position * baselines).sum(1).abs().max()), float(rise))
+        for rows in (piece.position,) if piece.width is None or piece.kind == EXACT else (piece.position, piece.width):
+            moved = max(moved, float(piece.heights(rows, baselines).abs().max()))
     return moved
 
 

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ...design.penalties import Penalty
 from ..hessian.block_matrix import ROUNDING_DAMPING
+from ..hessian.bordered import AnyCholesky, BorderedMatrix
 from ..hessian.derivatives import Expansion
+from .active_set import BoundedQuadratic
 
 #: Multiples of the diagonal that are always added to the Hessian. Bounded coefficients get more, because they may be
 #: redundant, which leaves the Hessian singular among them.
@@ -30,6 +32,8 @@ class Step(NamedTuple):
 
 def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tensor, penalty: Penalty) -> Step:
     _, gradient, information = expansion
+    if isinstance(information, BorderedMatrix) and information.block.points.cumulation.length > 1:
+        held = held | _resting(vector <= lower, gradient.masked_fill(held, 0.0))
     least = torch.where(lower.isfinite(), _DAMPING_IF_BOUNDED, _DAMPING).double()
     factor, extra = information.restricted(~held).damped_factor(least)
     on_bound = (vector <= lower) & (gradient > 0) & ~held
@@ -39,12 +43,38 @@ def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tenso
         factor, extra = information.restricted(~held).damped_factor(least)
     gradient, room = gradient.masked_fill(held, 0.0), (lower - vector).masked_fill(held, -torch.inf)
     direction = -factor.solve(gradient)
+
+    def minimum(factor: AnyCholesky, gradient: Tensor) -> Tensor:
+        """Under the bounds and the sparse penalties of the coefficients that the factor has not eliminated."""
+        own = slice(factor.split, factor.split + len(factor.lower))
+        if penalty.sparse is None and not room[own].isfinite().any():
+            return -factor.solve(gradient)
+        moved = penalty.without_first(factor.split)
+        solved = _constrained(factor.lower, factor.reduced(gradient), vector[own], room[own], held[own], moved)
+        return factor.completed(solved, -gradient)
+
     if penalty.sparse is not None or (direction < room).any():
-        size = len(factor.lower)
-        head = _constrained(factor.lower, factor.reduced(gradient), vector[:size], room[:size], held[:size], penalty)
-        direction = factor.completed(head, -gradient)
+        if isinstance(information, BorderedMatrix):
+            free = information.restricted(~held)
+            damped = free.plus_diagonal((least + 3 * extra) * free.damping_unit())
+            direction = BoundedQuadratic(damped, gradient, room, minimum).minimum((vector <= lower) & ~held)
+        else:
+            direction = minimum(factor, gradient)
     change = penalty.sparse_value(vector + direction) - penalty.sparse_value(vector)
     return Step(direction, -float(gradient @ direction + change))
+
+
+def _resting(on_bound: Tensor, gradient: Tensor) -> Tensor:
+    """In each run of thresholds that coincide, all increments but the one that most wants to grow stay at zero.
+
+    Few steps of an interval-censored fit have probability, and so the system stays small (Wang 2008, Computational
+    Statistics and Data Analysis 52).
+    """
+    if not (on_bound & (gradient < 0)).any():
+        return on_bound
+    run = (~on_bound).cumsum(0)
+    steepest = gradient.new_zeros(int(run[-1]) + 1).scatter_reduce(0, run, gradient * on_bound, "amin")
+    return on_bound & ((gradient >= 0) | (gradient > steepest[run]))
 
 
 def _constrained(

@@ -12,20 +12,23 @@ from torch import Tensor
 
 from ...design.layout import Layout
 from ...design.penalties import Penalty, Quadratic
-from ..hessian.block_matrix import BlockMatrix, Cholesky
+from ..hessian.bordered import AnyCholesky, BorderedMatrix, Information
 
 #: How far a log weight may lie beyond the point at which its penalty and the data are equally strong.
 #: Beyond it, the weaker of the two has a share of under 1e-5.
 _LOG_WEIGHT_MARGIN = 13.0
+#: This multiple of the diagonal makes up for baseline coefficients that the data do not determine.
+_DAMPING = 1e-11
 
 
-def penalised_factor(information: BlockMatrix, penalty: Penalty, kept: Tensor) -> Cholesky | None:
-    total = information.plus_penalty(penalty).plus_diagonal(1e-11 * information.damping_unit())
+def penalised_factor(information: Information, penalty: Penalty, kept: Tensor) -> AnyCholesky | None:
+    total = information.plus_penalty(penalty).plus_diagonal(_DAMPING * information.damping_unit())
     return total.restricted(kept).factor()
 
 
-def lost_degrees(factor: Cholesky, penalty: Penalty, kept: Tensor) -> list[Tensor]:
+def lost_degrees(factor: AnyCholesky, penalty: Penalty, kept: Tensor) -> list[Tensor]:
     """For each weight, the degrees of freedom that its penalty takes away."""
+    factor, penalty, kept = factor.corner, penalty.without_first(factor.split), kept[factor.split :]
     head = kept[: len(factor.lower)]
     inverse, diagonal = factor.inverse_head() * head * head[:, None], factor.inverse_diagonal() * kept
     return [
@@ -35,7 +38,7 @@ def lost_degrees(factor: Cholesky, penalty: Penalty, kept: Tensor) -> list[Tenso
     ]
 
 
-def log_weight_range(quadratic: Quadratic, information: BlockMatrix) -> Tensor:
+def log_weight_range(quadratic: Quadratic, information: Information) -> Tensor:
     """The log weights `(3, m)` at which a penalty does nothing, is as strong as the data, and does all it can."""
     data = information.diagonal()[quadratic.where].abs()
     data = data.clamp(min=1e-3 * float(data.mean()) + 1e-300)
@@ -46,7 +49,7 @@ def log_weight_range(quadratic: Quadratic, information: BlockMatrix) -> Tensor:
     )
 
 
-def weights_for_df(layout: Layout, quadratic: Quadratic, information: BlockMatrix, log_range: Tensor) -> Tensor:
+def weights_for_df(layout: Layout, quadratic: Quadratic, information: Information, log_range: Tensor) -> Tensor:
     """The weights at which the term, alone with the baseline, has `df` degrees of freedom."""
     weights, where = log_range[1].exp(), quadratic.where
     absorbed = _absorbed(layout, where, information)
@@ -59,7 +62,7 @@ def weights_for_df(layout: Layout, quadratic: Quadratic, information: BlockMatri
             core = torch.linalg.pinv(torch.eye(ratio.shape[1]) - absorbed.T @ ratio, hermitian=True)
             return float((data / (data + factor * weights)).sum() - factor * weights * (ratio @ core * ratio).sum())
     else:
-        shares = _shares(information.head[where, where] - absorbed @ absorbed.T, quadratic.matrix(weights))
+        shares = _shares(_block(information, where) - absorbed @ absorbed.T, quadratic.matrix(weights))
 
         def degrees(factor: float) -> float:
             return float((shares / (shares + factor * (1 - shares))).sum())
@@ -81,11 +84,13 @@ def _shares(information: Tensor, penalty: Tensor) -> Tensor:
     return shares.masked_fill(shares > 1 - 1e-10, 1.0)
 
 
-def _absorbed(layout: Layout, where: slice, information: BlockMatrix) -> Tensor:
+def _absorbed(layout: Layout, where: slice, information: Information) -> Tensor:
     """R such that `R R'` is the part of a term's information that goes into estimating the baseline.
 
     A shift term competes with the baseline's intercept only, and a scaling term with all of the baseline.
     """
+    if isinstance(information, BorderedMatrix):
+        return _absorbed_by_many(layout, where, information)
     own, split = layout.baseline, len(information.head)
     directions = torch.kron(layout.shares[:, None], torch.eye(layout.basis.size, dtype=torch.float64))
     directions = directions * ~layout.held[own, None]
@@ -97,3 +102,22 @@ def _absorbed(layout: Layout, where: slice, information: BlockMatrix) -> Tensor:
     is_known = values > 1e-10 * values.abs().sum()
     cross = information.cross[:, own] if where.start >= split else information.head[where, own]
     return cross @ directions @ (vectors[:, is_known] * values[is_known].rsqrt())
+
+
+def _absorbed_by_many(layout: Layout, where: slice, information: BorderedMatrix) -> Tensor:
+    """The same for many baselines or thresholds, without forming their block."""
+    if not any(part.start <= where.start < part.stop for part in layout.nonlinear):
+        level = torch.zeros(layout.size, dtype=torch.float64)
+        layout.baselines(level)[:, 0] = layout.shares * ~layout.baselines(layout.held)[:, 0]
+        product = information.times(level)
+        return (product[where] / (level @ product).clamp(min=1e-300).sqrt())[:, None]
+    baselines = information.restricted(layout.mask([layout.baseline]) & ~layout.held)
+    own = slice(where.start - information.split, where.stop - information.split)
+    values, vectors = torch.linalg.eigh(baselines.damped_factor(_DAMPING)[0].elimination.absorbed()[own, own])
+    return vectors * values.clamp(min=0).sqrt()
+
+
+def _block(information: Information, where: slice) -> Tensor:
+    if isinstance(information, BorderedMatrix):
+        return _block(information.corner, slice(where.start - information.split, where.stop - information.split))
+    return information.head[where, where]

@@ -70,7 +70,7 @@ class Preconditioned:
 def _mean_information(layout: Layout, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> BlockMatrix:
     expansion = likelihood.expand(layout.linear(vector))
     expansion = expansion._replace(information=expansion.information.plus_penalty(penalty))
-    information = pulled_back(layout, expansion, vector, exact=False).information
+    information = pulled_back(layout, expansion, vector, exact=False).information.dense()
     information = information.rescaled(torch.full_like(vector, likelihood.total_weight**-0.5))
     if information.plus_diagonal(1e-8 * information.damping_unit()).factor() is None:
         # Away from the optimum of a likelihood that is not concave, the parts are whitened one by one.
