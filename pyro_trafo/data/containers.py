@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from ..design.partitioned import refuse_partitions
 from ..errors import DataError
 
 
@@ -17,6 +18,11 @@ class Source(NamedTuple):
     keys: list[Any]
     #: The labels of the rows; None for a mapping, where only the columns can tell.
     index: pd.Index | None
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Answered without importing Dask."""
+    return nw.dependencies.is_dask_dataframe(data)
 
 
 def source_of(data: Any) -> Source:
@@ -30,6 +36,8 @@ def source_of(data: Any) -> Source:
         return Source({key: [value] for key, value in data.items()}, list(data.index), index)
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping | pd.Series) for row in data):
         return _from_rows(data)
+    if is_dask_frame(data):
+        refuse_partitions("This call")
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         return Source(frame, frame.columns, pd.RangeIndex(len(frame)))

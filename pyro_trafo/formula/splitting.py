@@ -32,15 +32,12 @@ def training_and_validation(
     data: Any,
     seed: int,
 ) -> tuple[Observations, Observations | None]:
-    """By default, rows are held out only where a network could overfit."""
+    split = validation_share(spec, split, data)
     if data is not None:
-        if split:
-            raise OptionError("Give validation_split or validation_data, not both.")
         return observations, spec.observations(spec.read(data, needs_response=True))
-    split = _DEFAULT_SPLIT * bool(spec.layout.networks) if split is None else split
     if split == 0:
         return observations, None
-    is_held_out = _order(table, kept, seed) >= 1 - check_share("validation_split", split)
+    is_held_out = _order(table, kept, seed) >= 1 - split
     if SERIES not in table.columns:
         _keep_every_level(table, kept, is_held_out)
     if is_held_out.all() or not is_held_out.any():
@@ -49,6 +46,15 @@ def training_and_validation(
         observations.take(torch.from_numpy(np.flatnonzero(mask))) for mask in (~is_held_out, is_held_out)
     )
     return training, validation
+
+
+def validation_share(spec: ModelSpec, split: float | None, data: Any) -> float:
+    """By default, rows are held out only where a network could overfit."""
+    if data is not None and split:
+        raise OptionError("Give validation_split or validation_data, not both.")
+    if split is None:
+        return _DEFAULT_SPLIT if spec.layout.networks and data is None else 0.0
+    return 0.0 if split == 0 else check_share("validation_split", split)
 
 
 def _keep_every_level(table: Table, kept: np.ndarray, is_held_out: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import pyro
 import torch
 
 from ..design.layout import Layout
+from ..design.partitioned import Partitioned
 from ..design.tabulated import total_log_likelihood
 from ..errors import OptionError, TrafoWarning, warn
 from ..isolation import isolated
@@ -25,9 +26,12 @@ class Fitting(Problem):
     def run(self, seed: int, device: torch.device, *, may_shard: bool) -> Result:
         if self.method == "newton":
             _check_newton_options(self.layout, self.options)
-            return self._by_newton()
-        shard = Shard.of_this_process(device) if may_shard else Shard()
+        # Newton's method on rows in memory has nothing to share out.
+        is_shared = may_shard and (self.method != "newton" or isinstance(self.observations, Partitioned))
+        shard = Shard.of_this_process(device) if is_shared else Shard()
         require_same_problem(shard, self, seed)
+        if self.method == "newton":
+            return self._by_newton(shard)
         with (
             isolated(child_seed(seed, self.first_epoch, shard.rank)),
             pyro.validation_enabled(False),
@@ -35,13 +39,17 @@ class Fitting(Problem):
         ):
             return SviRoute(self, device, shard).run(child_seed(seed, self.first_epoch))
 
-    def _by_newton(self) -> Result:
+    def _by_newton(self, shard: Shard) -> Result:
         newton = self.newton(likelihood_of(self.layout, self.observations))
         history: list[dict[str, float]] = []
         result = Result(replace(self.previous, converged=False))
         most = MAX_STEPS if self.options.epochs is None else self.options.epochs
+
+        def asks_to_stop() -> bool:
+            return shard.total(self.options.asks_to_stop(self._record(newton, history))) > 0
+
         try:
-            self.minimise(newton, most, lambda: self.options.asks_to_stop(self._record(newton, history)))
+            self.minimise(newton, most, asks_to_stop)
         except KeyboardInterrupt as interruption:
             result.interruption = interruption
         if not history:

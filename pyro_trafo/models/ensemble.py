@@ -10,6 +10,7 @@ import pandas as pd
 from ..arguments import check_choice, check_count, suggests_keywords
 from ..errors import DataError, OptionError
 from ..isolation import outside_inference_mode
+from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
 from ..results.evaluation.members import best_weights, member_losses
 from ..results.fit import Draws, EnsembleFit, PointFit
@@ -92,14 +93,18 @@ class Ensemble(FitInterface):
             What a single model gives. With `pooled=False`, a frame in which `["member 0"]`, `["member 1"]`
             and so on each hold that member's own prediction.
         """
-        fit, table = self._fit, self._fit.rows(newdata)
-        query = Query.build(fit.spec, table, type, q, p, n_grid, entry)
-        if pooled:
-            return predict_with_band(fit, table, query, level)
-        if level is not None:
+        if level is not None and not pooled:
             raise OptionError("level gives the band of the pooled prediction. For a member's, call members[i].predict.")
-        members = zip(fit.labels, fit.members, strict=True)
-        return side_by_side({label: predict(member, table, query) for label, member in members}, table.index)
+
+        def compute(fit: EnsembleFit, rows: Any) -> pd.Series | pd.DataFrame:
+            table = fit.rows(rows)
+            query = Query.build(fit.spec, table, type, q, p, n_grid, entry)
+            if pooled:
+                return predict_with_band(fit, table, query, level)
+            members = zip(fit.labels, fit.members, strict=True)
+            return side_by_side({label: predict(member, table, query) for label, member in members}, table.index)
+
+        return for_each_row(self._fit, newdata, compute, entry)
 
     @suggests_keywords
     def to_arviz(self, method: str = "laplace", *, draws: int = 1000, prior: Any = None) -> Any:
@@ -111,7 +116,8 @@ class Ensemble(FitInterface):
         check_choice("method", method, ("laplace", "svi"))
         fit, chains = self._fit, []
         if fit.table is None and (method != "laplace" or prior is not None):
-            raise DataError("A saved file holds no training rows, which a prior and method='svi' need. Leave them out.")
+            source = "A saved file holds no training rows" if fit.frame is None else "A Dask frame is not in memory"
+            raise DataError(f"{source}, which a prior and method='svi' need. Leave them out.")
         for number, member in enumerate(fit.members):
             seed = child_seed(fit.seed, Stream.MEMBER_POSTERIORS, number)
             if fit.table is None:

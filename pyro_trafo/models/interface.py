@@ -9,6 +9,7 @@ import pandas as pd
 from ..arguments import suggests_keywords
 from ..design.mixture import AnyDistribution
 from ..isolation import outside_inference_mode
+from ..partitions import predictions as on_frames
 from ..plots.dispatch import plot
 from ..results.evaluation import scores
 from ..results.evaluation.residuals import residuals
@@ -47,7 +48,7 @@ class FitInterface:
 
         For a discrete or censored row, the PIT is drawn between the cdf's values at the event's ends.
         """
-        return residuals(self._fit, type, newdata)
+        return on_frames.for_each_row(self._fit, newdata, lambda fit, rows: residuals(fit, type, rows))
 
     @suggests_keywords
     def log_likelihood(self, newdata: Any = None, *, pointwise: bool = False) -> float | pd.Series:
@@ -57,7 +58,7 @@ class FitInterface:
             newdata: Rows with their responses; the training data by default.
             pointwise: Give a Series instead, with NaN for incomplete rows and those without a full history.
         """
-        return scores.log_likelihood(self._fit, newdata, pointwise)
+        return on_frames.log_likelihood(self._fit, newdata, pointwise)
 
     @suggests_keywords
     @outside_inference_mode
@@ -77,7 +78,7 @@ class FitInterface:
         Returns:
             The score; with `level`, the named tuple `(estimate, lower, upper)`.
         """
-        return scores.score(self._fit, newdata, metric, level, q)
+        return on_frames.score(self._fit, newdata, metric, level, q)
 
     @suggests_keywords
     @outside_inference_mode

@@ -1,14 +1,17 @@
 """The formula model."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch.distributions import Distribution
 
 from ..arguments import check_choice, check_flag, check_non_negative, check_share, suggests_keywords
+from ..data.containers import is_dask_frame
 from ..data.table import column_names
 from ..distributions import Basis
 from ..distributions.torch_latent import as_latent
@@ -19,9 +22,12 @@ from ..formula.learning import ModelOptions
 from ..formula.modules import private_sources
 from ..formula.training_rows import training_table
 from ..inference.options import FitOptions
+from ..inference.svi.sharding import Shard
 from ..isolation import outside_inference_mode
+from ..partitions.learning import refuse_unsupported
+from ..partitions.predictions import for_each_row
 from ..results.coefficients import coefficient_series, coefficient_table, covariance_frame, standard_errors
-from ..results.fit import PointFit
+from ..results.fit import Fit, PointFit
 from ..results.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
 from ..results.prediction.bands import predict_with_band
 from ..results.prediction.queries import Query
@@ -34,7 +40,7 @@ from .ensemble import Ensemble
 from .interface import FitInterface, fit_of
 from .posterior import Posterior
 from .sampling import posterior_fit, pyro_model
-from .training import Setup, ensemble_fit, trained_fit, untrained_fit, usable_device
+from .training import Setup, ensemble_fit, trained_fit, untrained_fit, untrained_frame_fit, usable_device
 
 
 class TransformationModel(FitInterface):
@@ -45,7 +51,7 @@ class TransformationModel(FitInterface):
 
     Args:
         formula: `response | interacting ~ shifting | scaling`.
-        data: A pandas or polars frame, or a mapping of equally long columns, arrays, tensors or datasets.
+        data: A pandas, polars or Dask frame, or a mapping of equally long columns, arrays, tensors or datasets.
         latent: F, as in `TransformationDistribution`.
         basis: A `Basis`, or `"bernstein"`, `"linear"`, `"log_linear"`, `"count"` or `"ordinal"`.
         order: The degree of a polynomial basis; 10 by default.
@@ -71,7 +77,10 @@ class TransformationModel(FitInterface):
     _imposed_type: ClassVar[str | None] = None
     _is_time: ClassVar[bool] = False
 
-    _current: PointFit
+    #: None while `_deferred` is still to be called.
+    _current: PointFit | None
+    #: Under `torchrun` a Dask frame is read on first use, since only `fit` can tell whether all processes take part.
+    _deferred: Callable[[Shard], PointFit] | None = None
     #: None after loading from a file.
     _setup: Setup | None
 
@@ -119,8 +128,9 @@ class TransformationModel(FitInterface):
         )
         seed, usable, sources = settled_seed(seed), usable_device(device), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None
+        columns = [str(name) for name in data.columns] if is_dask_frame(data) else column_names(data)
         options = ModelOptions(
-            FormulaReader(column_names(data), sources, terms or {}, context or {}).read(formula, weights_column),
+            FormulaReader(columns, sources, terms or {}, context or {}).read(formula, weights_column),
             basis_options,
             as_latent(self._default_latent if latent is None else latent),
             weights_column,
@@ -130,8 +140,14 @@ class TransformationModel(FitInterface):
             missing,
             check_flag("scale_shift", scale_shift),
         )
-        table = training_table(options.formula, data, weights)
-        self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)
+        if is_dask_frame(data):
+            refuse_unsupported(options, weights)
+            learn = functools.partial(untrained_frame_fit, options, data, sources, seed, type(self).__name__)
+            self._current, self._deferred = (None, learn) if Shard.has_group() else (learn(Shard()), None)
+            kept = np.ones(0, dtype=bool)
+        else:
+            table = training_table(options.formula, data, weights)
+            self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)
         self._setup = Setup(options, kept, sources, usable)
 
     @suggests_keywords
@@ -176,6 +192,12 @@ class TransformationModel(FitInterface):
         options = FitOptions(
             method, epochs, batch_size, learning_rate, optimizer, scheduler, patience, callbacks, loss, progress
         )
+        if shard and self._deferred is not None and self._setup is not None:
+            group = Shard.of_this_process(self._setup.device)
+            # A process that has looked at the model already still has to read its share for the others.
+            if any(group.gathered(self._current is None)):
+                learned = self._deferred(group)
+                self._current = self._current or learned
         self._current, interruption = trained_fit(
             *self._trainable(), options, validation_split, validation_data, shard=shard
         )
@@ -286,8 +308,12 @@ class TransformationModel(FitInterface):
             A Series or a frame, as `type` says. With `level`, a frame in which `["estimate"]`, `["lower"]` and
             `["upper"]` each have that shape.
         """
-        table = self._fit.rows(newdata)
-        return predict_with_band(self._fit, table, Query.build(self._fit.spec, table, type, q, p, n_grid, entry), level)
+
+        def compute(fit: Fit, rows: Any) -> pd.Series | pd.DataFrame:
+            table = fit.rows(rows)
+            return predict_with_band(fit, table, Query.build(fit.spec, table, type, q, p, n_grid, entry), level)
+
+        return for_each_row(self._fit, newdata, compute, entry)
 
     @suggests_keywords
     def to_pyro(self, prior: Any = None) -> Callable[[], torch.Tensor]:
@@ -298,6 +324,7 @@ class TransformationModel(FitInterface):
         them at the current estimate. The observed site is `"y"`. Penalties and `prior` (as in `posterior`)
         form the factor `"priors"`; all else is flat. Networks stay as they are.
         """
+        self._fit.training_observations("to_pyro()")
         return pyro_model(self._fit, prior)
 
     @suggests_keywords
@@ -326,6 +353,7 @@ class TransformationModel(FitInterface):
             seed: The model's by default.
             progress: As in `fit`.
         """
+        self._fit.training_observations("posterior()")
         model = self if self._fit.is_trained or self.networks else self._with_fit(self._fit).fit()
         fit = model._fit
         fit.require_trained()
@@ -369,14 +397,18 @@ class TransformationModel(FitInterface):
             n_jobs: The number of joblib workers. The result does not depend on it.
             **fit_options: Passed to `fit`.
         """
+        self._fit.training_observations("cross_validate()")
         return cross_validate(*self._trainable(), folds, metric, q, n_jobs, fit_options)
 
     @property
     def _fit(self) -> PointFit:
+        if self._current is None:
+            assert self._deferred is not None
+            self._current = self._deferred(Shard())
         return self._current
 
     def _trainable(self) -> tuple[PointFit, Setup]:
-        self._fit.training_observations()
+        self._fit.training_rows()
         assert self._setup is not None
         return self._fit, self._setup
 
@@ -387,7 +419,8 @@ class TransformationModel(FitInterface):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_setup": self._setup and self._setup.for_pickling(self.networks)}
+        setup = self._setup and self._setup.for_pickling(self.networks)
+        return self.__dict__ | {"_current": self._fit, "_deferred": None, "_setup": setup}
 
     def __copy__(self) -> Self:
         # Without this, copying would go through `__getstate__`, and lose the networks' factories.

@@ -8,6 +8,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 
 from ..arguments import check_share, suggests_keywords
 from ..formula import units
+from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
 from ..results.fit import Draws, PosteriorFit
 from ..results.prediction.predictions import posterior_band, side_by_side
@@ -71,9 +72,13 @@ class Posterior(FitInterface):
             A frame in which `["mean"]`, `["lower"]` and `["upper"]` each have the shape of the model's
             prediction. With `level=None`, the posterior mean alone.
         """
-        table = self._fit.rows(newdata)
-        band = posterior_band(self._fit, table, Query.build(self._fit.spec, table, type, q, p, n_grid, entry), level)
-        return band["mean"] if level is None else side_by_side(band, table.index)
+
+        def compute(fit: PosteriorFit, rows: Any) -> pd.Series | pd.DataFrame:
+            table = fit.rows(rows)
+            band = posterior_band(fit, table, Query.build(fit.spec, table, type, q, p, n_grid, entry), level)
+            return band["mean"] if level is None else side_by_side(band, table.index)
+
+        return for_each_row(self._fit, newdata, compute, entry)
 
     @suggests_keywords
     def to_arviz(self, data: Any = None) -> Any:

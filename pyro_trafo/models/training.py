@@ -11,7 +11,7 @@ import torch
 from ..arguments import check_choice, check_count
 from ..data.table import Table
 from ..design.networks import check_outputs
-from ..design.tabulated import Observations
+from ..design.partitioned import TrainingRows
 from ..errors import OptionError
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
@@ -20,6 +20,11 @@ from ..formula.splitting import training_and_validation
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting
 from ..inference.options import FitOptions
+from ..inference.svi.sharding import Shard
+from ..partitions.learning import learn_from_frame
+from ..partitions.passes import Partitions
+from ..partitions.rows import FrameRows
+from ..partitions.training import split_frame
 from ..results.fit import EnsembleFit, PointFit
 from ..results.fit_warnings import warn_about
 from ..results.row_counts import RowCounts
@@ -32,7 +37,7 @@ class Setup:
     """The part of a model that a saved file does not hold, apart from the rows themselves."""
 
     options: ModelOptions
-    #: Which rows of the training table are in use.
+    #: Which rows of the training table are in use; empty for a Dask frame.
     kept: np.ndarray
     #: The user's networks by name: factories, or private copies of instances.
     networks: Mapping[str, Any]
@@ -62,6 +67,25 @@ def untrained_fit(
     return fit, kept
 
 
+def untrained_frame_fit(
+    options: ModelOptions, frame: Any, networks: Mapping[str, Any], seed: int, model_name: str, shard: Shard
+) -> PointFit:
+    """The same for a Dask frame, whose partitions the processes of `shard` share out."""
+    spec, rows, counts = learn_from_frame(options, Partitions(frame, shard))
+    estimate = untrained_estimate(spec, networks, seed)
+    check_outputs(spec.layout, estimate.modules, rows.sample.design)
+    return PointFit(
+        spec=spec,
+        seed=seed,
+        table=None,
+        frame=frame,
+        estimate=estimate,
+        counts=counts,
+        model_name=model_name,
+        observations=rows,
+    )
+
+
 def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
     modules = build_modules(spec, sources, child_seed(seed, Stream.INITIAL_WEIGHTS), reset=reset)
     return Estimate(spec.layout.start.nan_to_num(0.0), modules, torch.zeros_like(spec.layout.held))
@@ -77,11 +101,17 @@ def trained_fit(
     shard: bool,
 ) -> tuple[PointFit, BaseException | None]:
     """Train on from `fit`. Gives the new fit, and whatever cut the training short."""
-    rows = _split(fit, setup, validation_split, validation_data)
-    fitting = Fitting(fit.spec.layout, fit.estimate, *rows, options)
+    group = Shard.of_this_process(setup.device) if shard and fit.frame is not None else Shard()
+    rows, validation = _split(fit, setup, validation_split, validation_data, group, options.progress)
+    fitting = Fitting(fit.spec.layout, fit.estimate, rows, validation, options)
     result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard)
     warn_about(fit.spec, result)
-    return fit.with_estimate(result.estimate), result.interruption
+    fit = fit.with_estimate(result.estimate)
+    if fit.frame is not None and result.interruption is None and result.log_likelihood is not None:
+        # The summary then needs no pass of its own, which one process of a group would have to make alone.
+        held_out = fit.log_likelihood_of(validation) if validation is not None and validation_data is None else 0.0
+        fit = replace(fit, recorded_log_likelihood=result.log_likelihood + held_out)
+    return fit, result.interruption
 
 
 def ensemble_fit(
@@ -90,7 +120,7 @@ def ensemble_fit(
     """Train `count` copies, each from its own initial weights and with its own batch order."""
     check_choice("pool", pool, ("trafo", "density"))
     options, held_out = split_options(fit_options, ("validation_split", "validation_data"), ("n_members", "pool"))
-    spec, rows = fit.spec, _split(fit, setup, *held_out)
+    spec, rows = fit.spec, _split(fit, setup, held_out[0], held_out[1], Shard(), False)
     seeds = [child_seed(fit.seed, Stream.MEMBERS, number) for number in range(check_count("n_members", count))]
     jobs = [Job(spec.layout, untrained_estimate(spec, setup.networks, seed, reset=True), *rows, seed) for seed in seeds]
     members, failures = [], {}
@@ -102,11 +132,22 @@ def ensemble_fit(
             members.append(fit.with_estimate(result.estimate))
     weights = np.full(len(members), 1 / len(members))
     return EnsembleFit(
-        spec=spec, seed=fit.seed, table=fit.table, members=tuple(members), weights=weights, pool=pool, failures=failures
+        spec=spec,
+        seed=fit.seed,
+        table=fit.table,
+        frame=fit.frame,
+        members=tuple(members),
+        weights=weights,
+        pool=pool,
+        failures=failures,
     )
 
 
-def _split(fit: PointFit, setup: Setup, share: float | None, data: Any) -> tuple[Observations, Observations | None]:
+def _split(
+    fit: PointFit, setup: Setup, share: float | None, data: Any, shard: Shard, progress: bool | None
+) -> tuple[TrainingRows, TrainingRows | None]:
+    if isinstance(fit.observations, FrameRows):
+        return split_frame(fit.observations, share, data, fit.seed, shard, progress)
     assert fit.table is not None
     return training_and_validation(fit.spec, fit.training_observations(), fit.table, setup.kept, share, data, fit.seed)
 

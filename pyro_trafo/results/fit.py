@@ -16,11 +16,12 @@ from torch import Tensor
 
 from ..data.table import Table
 from ..design import scoring
-from ..design.layout import Predictors
+from ..design.layout import Layout, Predictors
 from ..design.mixture import AnyDistribution, Mixture
 from ..design.pairing import paired_predictors
+from ..design.partitioned import Partitioned, TrainingRows, in_memory, refuse_partitions
 from ..design.rows import Design, Outcome, tensor
-from ..design.tabulated import Observations
+from ..design.tabulated import Observations, total_log_likelihood
 from ..errors import DataError, NotFittedError
 from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
@@ -39,8 +40,10 @@ class Fit:
 
     spec: ModelSpec
     seed: int
-    #: The training data; None after loading from a file.
+    #: The training data; None after loading from a file, and where they are a Dask frame.
     table: Table | None
+    #: That Dask frame.
+    frame: Any = None
 
     @property
     def n_components(self) -> int:
@@ -77,6 +80,8 @@ class Fit:
         self.require_trained()
         if newdata is not None:
             return self.spec.read(newdata, needs_response=needs_response)
+        if self.frame is not None:
+            refuse_partitions("This call on the training rows")
         if self.table is None:
             raise DataError("A saved file holds no training rows. Pass the data to this call.")
         return self.table
@@ -91,7 +96,7 @@ class PointFit(Fit):
     #: The name of the model's class, for summaries and messages.
     model_name: str
     #: The training rows as tensors; None after loading from a file.
-    observations: Observations | None = None
+    observations: TrainingRows | None = None
     #: The training log-likelihood, where there is no table to compute it from.
     recorded_log_likelihood: float | None = None
 
@@ -106,7 +111,11 @@ class PointFit(Fit):
         if not self.is_trained:
             raise NotFittedError(f"This {self.model_name} is not trained yet. Call fit() first.")
 
-    def training_observations(self) -> Observations:
+    def training_observations(self, feature: str = "This call") -> Observations:
+        """For a `feature` that needs all rows at once."""
+        return in_memory(self.training_rows(), feature)
+
+    def training_rows(self) -> TrainingRows:
         if self.observations is None:
             raise DataError(
                 "A saved file holds no training rows, and this call needs them. Build the model anew from the data."
@@ -129,11 +138,17 @@ class PointFit(Fit):
         """Of the training rows, without penalties."""
         if self.recorded_log_likelihood is not None:
             return self.recorded_log_likelihood
+        if isinstance(self.observations, Partitioned):
+            self.require_trained()
+            return self.log_likelihood_of(self.observations)
 
         def measure(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
             return scoring.log_likelihoods(self.distribution(design), outcome)
 
         return float(over_observed_rows(self.spec, self.rows(None), measure, (), 1).total())
+
+    def log_likelihood_of(self, rows: TrainingRows) -> float:
+        return rows.reduce(_total_log_likelihood, self.spec.layout, self.estimate)
 
     @property
     def edf(self) -> float:
@@ -155,6 +170,12 @@ class PointFit(Fit):
 
     def _criterion(self, price: float) -> float:
         return math.nan if self.estimate.modules else -2 * self.log_likelihood + price * self.edf
+
+
+def _total_log_likelihood(part: Observations, layout: Layout, estimate: Estimate) -> float:
+    return float(
+        total_log_likelihood(layout, estimate.vector, part.replace(design=estimate.frozen(layout, part.design)))
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -16,8 +16,9 @@ MAY_IMPORT = {
     "results": {"distributions", "terms", "design", "data", "formula", "inference"},
     "plots": {"distributions", "terms", "design", "data", "formula", "inference", "results"},
     "storage": {"distributions", "terms", "design", "data", "formula", "inference", "results"},
-    "models": {"distributions", "terms", "design", "data", "formula", "inference", "results", "plots", "storage"},
+    "partitions": {"distributions", "terms", "design", "data", "formula", "inference", "results"},
 }
+MAY_IMPORT["models"] = set(MAY_IMPORT)
 
 
 def imports(path):

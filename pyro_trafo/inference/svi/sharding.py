@@ -24,17 +24,20 @@ class Shard:
     #: None stands for the default group.
     group: Any = None
 
+    @staticmethod
+    def has_group() -> bool:
+        """Whether this process is one of several. Asking waits for none of them."""
+        if distributed.is_available() and distributed.is_initialized():
+            return distributed.get_world_size() > 1
+        return distributed.is_available() and int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
+
     @classmethod
     def of_this_process(cls, device: torch.device) -> "Shard":
-        if not distributed.is_available():
+        if not cls.has_group():
             return cls()
         if not distributed.is_initialized():
-            if int(os.environ.get("WORLD_SIZE", "1")) < 2 or "RANK" not in os.environ:
-                return cls()
             distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(_leave)
-        if distributed.get_world_size() == 1:
-            return cls()
         # The user's group may carry only one kind of tensor, as NCCL does.
         is_served = f"{device.type}:" in str(distributed.get_backend_config())
         group = None if is_served else _gloo_group(distributed.group.WORLD)

@@ -70,8 +70,7 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = Non
     level = None if level is None else check_share("level", level)
     if metric == "concordance":
         return _concordance(fit, newdata, level, q)
-    measure, load = _measure(fit, newdata, metric, q)
-    scored = ready_to_sum(fit, scored_rows(fit, newdata, measure, load=load), newdata)
+    scored = ready_to_sum(fit, of_rows(fit, newdata, metric, q), newdata)
     if level is None:
         return float(scored.mean())
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
@@ -80,6 +79,12 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = Non
     means = [values[rows] @ weights[rows] / weights[rows].sum() for rows in resamples]
     limits = np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="closest_observation")
     return Score(float(scored.mean()), *map(float, limits))
+
+
+def of_rows(fit: Fit, newdata: Any, metric: str, q: Any) -> Scored:
+    """Each row's score."""
+    measure, load = _measure(fit, newdata, metric, q)
+    return scored_rows(fit, newdata, measure, load=load)
 
 
 def check_metric(metric: str, q: Any) -> None:
