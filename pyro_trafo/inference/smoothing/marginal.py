@@ -15,8 +15,9 @@ from ...design.penalties import Penalty, Quadratic
 from ..hessian.block_matrix import BlockMatrix
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import lost_degrees, penalised_factor
+from .saturation import Saturation
 
-#: The step of the finite differences, in standard errors of the coefficients.
+#: The step of the finite differences, in standard errors of the coefficients or in log weights.
 _DIFFERENCE_STEP = 1e-4
 
 
@@ -36,6 +37,7 @@ class Marginal:
     moving: Tensor
     #: The gradient of the penalised Hessian's log-determinant in the coefficients.
     determinant_gradient: Tensor
+    saturation: Saturation | None
 
     def penalty_at(self, log_weights: np.ndarray) -> Penalty:
         parts = torch.tensor(log_weights).exp().split([self.penalty.quadratics[j].count for j in self.ranges])
@@ -64,7 +66,20 @@ class Marginal:
             log_determinant, ranks = _prior_terms(penalised, weights, len(own))
             value -= log_determinant
             slopes.append(weights * sizes + lost[j] - ranks)
-        return value, torch.cat(slopes).numpy()
+        cost, cost_gradient = self._saturation_cost(trial, lost)
+        return value + cost, (torch.cat(slopes) + cost_gradient).numpy()
+
+    def _saturation_cost(self, trial: Penalty, lost: list[Tensor]) -> tuple[float, Tensor | float]:
+        if self.saturation is None:
+            return 0.0, 0.0
+        # The lost degrees of freedom are the gradient of the log-determinant in the log weights. Its Hessian is
+        # symmetric, so one difference, in all weights at once, gives the derivative of their sum in each.
+        raised = {j: trial.weights[j] * math.exp(_DIFFERENCE_STEP) for j in self.saturation.penalties}
+        stronger = with_weights(trial, raised)
+        if (factor := penalised_factor(self.information, stronger, self.kept)) is None:
+            return 0.0, 0.0
+        more_lost, (cost, slope) = lost_degrees(factor, stronger, self.kept), self.saturation.cost(lost)
+        return cost, torch.cat([lost[j] - more_lost[j] for j in self.ranges]) * (slope / _DIFFERENCE_STEP)
 
 
 def with_weights(penalty: Penalty, weights: dict[int, Tensor]) -> Penalty:
@@ -79,10 +94,11 @@ def log_determinant_gradient(
     chosen: list[int],
     kept: Tensor,
     moving: Tensor,
+    saturation: Saturation | None,
 ) -> Tensor:
     """The gradient of the log-determinant in the directions in which the `chosen` penalties move the mode.
 
-    Finite differences spare the third derivatives of the likelihood.
+    Finite differences spare the third derivatives of the likelihood. `saturation` adds the gradient of its prior.
     """
     factor, solver = (penalised_factor(information, penalty, subset) for subset in (kept, moving))
     if factor is None or solver is None:
@@ -101,8 +117,11 @@ def log_determinant_gradient(
                 slopes.append((there.log_determinant() - factor.log_determinant()) / _DIFFERENCE_STEP)
     if not slopes:
         return torch.zeros_like(linear)
+    derivatives = linear.new_tensor(slopes)
+    if saturation is not None:
+        derivatives += torch.stack(directions) @ saturation.scale_prior_gradient(information, linear)
     overlaps = torch.stack(gradients) @ torch.stack(directions).T
-    return linear.new_tensor(slopes) @ torch.linalg.pinv(overlaps, rtol=1e-4) @ torch.stack(gradients)
+    return derivatives @ torch.linalg.pinv(overlaps, rtol=1e-4) @ torch.stack(gradients)
 
 
 def on_range(quadratic: Quadratic) -> Tensor | None:

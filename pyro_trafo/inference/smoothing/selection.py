@@ -20,6 +20,7 @@ from ..hessian.block_matrix import BlockMatrix
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import log_weight_range, lost_degrees, penalised_factor, weights_for_df
 from .marginal import Marginal, log_determinant_gradient, on_range, with_weights
+from .saturation import Saturation
 
 #: The most that a log weight moves in one round: the expansion holds near the current weights only.
 _MAX_RADIUS = 6.0
@@ -51,6 +52,7 @@ class Smoother:
         self.automatic = [j for j, q in enumerate(penalty.quadratics) if q.rate is None and q.df is None]
         self.log_ranges = [log_weight_range(quadratic, information) for quadratic in penalty.quadratics]
         self.ranges = {j: on_range(penalty.quadratics[j]) for j in self.automatic}
+        self.saturation = Saturation.of(likelihood, penalty, identified) if self.automatic else None
         self.determinant_gradient = torch.zeros(len(identified), dtype=torch.float64)
         #: The change of degrees of freedom since `determinant_gradient` was computed.
         self.change_since_gradient = math.inf
@@ -66,6 +68,9 @@ class Smoother:
 
     @property
     def _needs_gradient(self) -> bool:
+        if self.saturation is not None and self.saturation.is_wide:
+            # With so few rows the gradient is mostly noise, and following it can end in an interpolating fit.
+            return False
         is_stale = self.change_since_gradient > _STALE_GRADIENT_CHANGE
         return bool(self.automatic) and is_stale and self.gradient_updates < _MAX_GRADIENT_UPDATES
 
@@ -90,7 +95,15 @@ class Smoother:
             moving = kept & ~on_bound if bounds_matter else kept
             new = self._best(
                 Marginal(
-                    information, mode, penalty.gradient(mode), new, self.ranges, kept, moving, self.determinant_gradient
+                    information,
+                    mode,
+                    penalty.gradient(mode),
+                    new,
+                    self.ranges,
+                    kept,
+                    moving,
+                    self.determinant_gradient,
+                    self.saturation,
                 )
             )
         if (after := _losses(information, new, kept)) is None:
@@ -105,7 +118,7 @@ class Smoother:
             return False
         kept, moving = self.identified, self.identified & ~on_bound
         self.determinant_gradient = log_determinant_gradient(
-            self.likelihood, information, linear, penalty, self.automatic, kept, moving
+            self.likelihood, information, linear, penalty, self.automatic, kept, moving, self.saturation
         )
         self.gradient_updates += 1
         self.change_since_gradient, self.last_move = 0.0, np.zeros_like(self.radii)
