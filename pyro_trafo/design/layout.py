@@ -87,6 +87,8 @@ class Layout:
     floor: float | None
     #: Whether the scale multiplies the shift too.
     scale_shift: bool = False
+    #: Whether the covariance is a sandwich, and the weights are sampling weights.
+    robust: bool = False
 
     @property
     def basis(self) -> Basis:

@@ -144,6 +144,8 @@ class Outcome(PerRow):
     weights: Tensor | None = None
     #: The model's bounds, at which a response is censored.
     bounds: Bounds = UNBOUNDED
+    #: In training rows, a number that rows of one cluster share.
+    clusters: Tensor | None = None
 
     @property
     def recorded(self) -> Tensor:

@@ -22,6 +22,7 @@ from .effect_map import interacting_effects
 from .formula import Formula, settle_contrasts
 from .model_spec import Autoregression, ModelSpec, checked_events, inputs_of, weights_of
 from .placement import FAC_ADVICE, lay_out
+from .sampling import Sampling, check_clusters
 from .syntax.expression import Evaluated, Expression
 from .training_rows import complete_rows
 from .variable import Variable, is_factor
@@ -43,6 +44,8 @@ class ModelOptions:
     baseline_penalty: float
     missing: str
     scale_shift: bool = False
+    #: None unless the errors are to be robust.
+    sampling: Sampling | None = None
 
 
 def learn(
@@ -61,6 +64,9 @@ def learn(
     lag_columns = list(formula.autoregression[1].values()) if formula.autoregression else []
     response.learn(response_columns, [table.columns[c] for c in lag_columns], options.basis.response_type)
     outcome = response.outcome(response_columns, table, weights_of(table))
+    if (sampling := options.sampling) is not None:
+        sampling = sampling.for_weights(outcome.weights)
+        outcome = sampling.for_training(outcome, table)
     response.check_training(outcome)
     basis = choose_basis(options.basis, response, outcome if typical is None else outcome.take(torch.tensor(typical)))
     floor = floor_of(options.basis, response, outcome, basis)
@@ -82,6 +88,8 @@ def learn(
     columns = [inputs_of(block, variables, values, table) for block in blocks]
     _learn_terms(blocks, columns, basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
+    if sampling is not None and outcome.clusters is not None and typical is None:
+        check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns)
     if scales_shift and is_free:
         _centre_distant_scales(blocks, columns, matrices)
     elif has_scaling and not scales_shift:
@@ -99,6 +107,7 @@ def learn(
         floor,
         options.scale_shift,
     )
+    layout.robust = sampling is not None
     autoregression = None
     if formula.autoregression is not None:
         centre = torch.zeros(basis.size, dtype=torch.float64)
@@ -114,6 +123,7 @@ def learn(
         lags=formula.lags,
         autoregression=autoregression,
         weights=options.weights,
+        sampling=sampling,
         covariate_columns=formula.covariate_columns,
         context=formula.context,
         layout=layout,

@@ -22,6 +22,7 @@ from .baseline.bounds import opened_below, refuse_impossible
 from .blocks import Block
 from .formula import data_columns
 from .response import Response
+from .sampling import CLUSTERS, Sampling
 from .syntax.expression import Evaluated, Expression
 from .syntax.lags import OWN, Lags
 from .variable import Variable, as_numbers, has_new_level
@@ -50,6 +51,8 @@ class ModelSpec:
     autoregression: Autoregression | None
     #: The column of case weights, if they were given by name.
     weights: str | None
+    #: None unless the errors are robust.
+    sampling: Sampling | None
     covariate_columns: list[str]
     context: dict[str, Any]
     layout: Layout
@@ -162,6 +165,8 @@ class ModelSpec:
         absent = list(self.response.missing(columns).values())
         if (weights := weights_of(table)) is not None:
             absent.append(~(weights > 0))
+        if CLUSTERS in table.columns:
+            absent.append(is_missing(table.columns[CLUSTERS]))
         design, complete = self.design(table, ~np.any(absent, axis=0))
         if design is None:
             return None, None, complete
@@ -173,9 +178,17 @@ class ModelSpec:
 
     def observations(self, table: Table) -> Observations:
         """The rows that can be scored, ready for training."""
-        design, outcome, _ = self.observed(table)
-        if design is None or outcome is None:
+        if (observations := self.any_observations(table)) is None:
             raise DataError(f"None of the {len(table)} rows is complete, so there is nothing to score.")
+        return observations
+
+    def any_observations(self, table: Table) -> Observations | None:
+        """As `observations`, but None if no row is complete."""
+        design, outcome, complete = self.observed(table)
+        if design is None or outcome is None:
+            return None
+        if self.sampling is not None:
+            outcome = self.sampling.for_training(outcome, table.where(complete))
         events = events_of(self.layout.basis, outcome)
         return Observations(design, outcome, tabulate(self.layout.coordinates, outcome, events))
 

@@ -11,21 +11,22 @@ from ..terms.network import Network
 from .formula import Formula, data_columns
 from .model_spec import WEIGHTS, weights_of
 from .response import Columns
+from .sampling import CLUSTERS
 from .syntax.expression import Evaluated, Expression
 from .syntax.lags import OWN
 from .variable import warn_unless_rowwise
 
 
-def training_columns(formula: Formula, weights: Any) -> list[str]:
-    named = [weights] if isinstance(weights, str) else []
+def training_columns(formula: Formula, weights: Any, cluster: str | None = None) -> list[str]:
+    named = [name for name in (weights, cluster) if isinstance(name, str)]
     return [*data_columns(formula.response.parts.values()), *formula.covariate_columns, *named]
 
 
-def training_table(formula: Formula, data: Any, weights: Any) -> Table:
+def training_table(formula: Formula, data: Any, weights: Any, cluster: str | None = None) -> Table:
     """`weights` is a column's name, the values themselves, or None."""
     networks = [one for one in formula.terms if isinstance(one.term, Network)]
     readers = {column: one.term.label for one in networks for column in data_columns(one.inputs)}
-    table = read_table(data, training_columns(formula, weights), readers=readers)
+    table = read_table(data, training_columns(formula, weights, cluster), readers=readers)
     if not len(table):
         raise DataError("The data have no rows.")
     if weights is not None:
@@ -35,6 +36,8 @@ def training_table(formula: Formula, data: Any, weights: Any) -> Table:
         if len(column) != len(table):
             raise DataError(f"There are {len(column):,} weights for {len(table):,} rows.")
         table = table.with_columns({WEIGHTS: column})
+    if cluster is not None:
+        table = table.with_columns({CLUSTERS: table.columns[cluster]})
     table = formula.lags.attach(table, formula.context)
     formula.lags.require_history(table)
     return table
@@ -58,7 +61,7 @@ def find_gaps(formula: Formula, table: Table) -> Completeness:
     response_columns = formula.response.evaluate(table, formula.context)
     absent = formula.response.missing(response_columns)
     absent |= {expressions[source].label: is_missing(one.values) for source, one in evaluated.items()}
-    own = [*(formula.autoregression[1].values() if formula.autoregression else ()), WEIGHTS]
+    own = [*(formula.autoregression[1].values() if formula.autoregression else ()), WEIGHTS, CLUSTERS]
     absent |= {name.removeprefix(OWN): is_missing(table.columns[name]) for name in own if name in table.columns}
     usable = formula.lags.has_history(table)
     if (weights := weights_of(table)) is not None:

@@ -8,33 +8,17 @@ from torch.nn.functional import pad
 
 from ..design import networks
 from ..design.layout import Layout, Predictors
+from ..design.partitioned import TrainingRows, in_memory
 from ..design.penalties import Penalty
 from ..design.rows import Design
 from ..isolation import isolated
 from . import linear_parts
+from .covariance import Covariance
 from .hessian.aliasing import Aliases
 from .hessian.block_matrix import BlockMatrix
-from .hessian.bordered import AnyCholesky, BorderedMatrix, Information
+from .hessian.bordered import BorderedMatrix, Information
 from .hessian.derivatives import Expansion
 from .newton.solver import pulled_back
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """The inverse of the penalised information, among the `kept` coefficients."""
-
-    factor: AnyCholesky
-    kept: Tensor
-
-    def variances(self) -> Tensor:
-        return self.factor.inverse_diagonal() * self.kept
-
-    def variances_of(self, jacobian: Tensor) -> Tensor:
-        """The variances `(k,)` of `jacobian @ vector`."""
-        return torch.stack([row @ self.factor.solve(row) for row in jacobian * self.kept])
-
-    def block(self, index: Tensor) -> Tensor:
-        return self.factor.inverse_block(index) * self.kept[index] * self.kept[index, None]
 
 
 @dataclass(frozen=True)
@@ -67,6 +51,12 @@ class Estimate:
         outputs = self.network_outputs(layout, design) if outputs is None else outputs
         return networks.with_outputs(layout, design, outputs, self.vector)
 
+    def with_networks_known(self, layout: Layout, rows: TrainingRows) -> TrainingRows:
+        if not layout.networks:
+            return rows
+        rows = in_memory(rows, "This call, in a model with a network,")
+        return rows.replace(design=self.frozen(layout, rows.design))
+
     def predictors(self, layout: Layout, design: Design) -> Predictors:
         return layout.predictors(self.vector, self.frozen(layout, design))
 
@@ -87,21 +77,23 @@ def curvature(
     split = total.split if isinstance(total, BorderedMatrix) else 0
     alone = BlockMatrix.zeros(layout.size - split, layout.tail).plus_penalty(penalty.without_first(split))
     alone = pulled_back(layout, expansion._replace(information=alone), vector, exact=False).information.dense()
-    covariance = _covariance(layout, total, kept, kept & (vector > layout.lower + 1e-9))
+    covariance = covariance_among(layout, total, kept, vector)
     if covariance is None:
         return None, kept.double().masked_fill(pad(alone.diagonal() > 0, (split, 0)), torch.nan)
     lost = _lost_degrees(covariance, alone)
     # A shift term's count takes the baseline's shape as known, as a hat matrix does the residual spread.
     shift = [where for where in (layout.shift.dense, *layout.shift.indexed) if lost[where].any()]
     others = covariance.kept & ~layout.lower.isfinite()
-    if shift and (given_shape := _covariance(layout, total, others, others)):
+    if shift and (given_shape := covariance_among(layout, total, others, vector)):
         conditional = _lost_degrees(given_shape, alone)
         for where in shift:
             lost[where] = conditional[where]
     return covariance, kept.double() - lost
 
 
-def _covariance(layout: Layout, information: Information, kept: Tensor, off_bounds: Tensor) -> Covariance | None:
+def covariance_among(layout: Layout, information: Information, kept: Tensor, vector: Tensor) -> Covariance | None:
+    """The inverse of the information of the `kept` coefficients; None unless it is definite."""
+    off_bounds = kept & (vector > layout.lower + 1e-9)
     # High-order polynomials are nearly dependent, which does not matter for the other coefficients.
     jitter = torch.zeros(layout.size, dtype=torch.float64)
     jitter[layout.baseline] = 1e-12

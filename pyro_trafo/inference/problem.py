@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..design.layout import Layout
-from ..design.partitioned import TrainingRows
+from ..design.partitioned import TrainingRows, in_memory
 from ..design.penalties import Penalty
 from ..errors import TrainingError
 from .estimate import Estimate, curvature
 from .hessian.aliasing import find_aliases
 from .hessian.derivatives import Expansion, Likelihood
+from .hessian.scores import meat_of
 from .newton.sample_start import WeakPrior
 from .newton.solver import MAX_STEPS, Newton
 from .newton.start import pilot_observations, starting_vector
@@ -70,6 +71,8 @@ class Problem:
         self.layout, self.previous, self.observations, self.validation = layout, previous, observations, validation
         self.options = options
         self.method = options.method if options.method != "auto" else "svi" if layout.networks else "newton"
+        if layout.robust and layout.networks:
+            in_memory(observations, "robust= or cluster= in a model with a network")
         self.aliases = find_aliases(layout, observations)
         self.held = layout.held | self.aliases.aliased
         self.is_fresh = previous.method is None
@@ -136,6 +139,10 @@ class Problem:
         self, result: Result, vector: Tensor, penalty: Penalty, expansion: Expansion, history: list[dict[str, float]]
     ) -> Result:
         covariance, edf = curvature(self.layout, expansion, penalty, vector, self.aliases)
+        if covariance is not None and self.layout.robust:
+            rows = replace(result.estimate, vector=vector).with_networks_known(self.layout, self.observations)
+            meat = meat_of(self.layout, rows, vector).plus_penalty(self.layout, vector, penalty)
+            covariance = replace(covariance, meat=meat)
         is_whole = result.interruption is None
         estimate = replace(
             result.estimate,

@@ -7,9 +7,12 @@ import torch
 
 from ..design.layout import Layout
 from ..formula.model_spec import ModelSpec
-from ..inference.estimate import Covariance, Estimate
+from ..inference.covariance import Covariance
+from ..inference.estimate import Estimate
+from ..inference.hessian.scores import Meat
+from ..inference.hessian.sparse_rows import cumulation_of
 from ..records import Record
-from .factors import factor_record, read_factor
+from .factors import factor_record, read_factor, read_sparse, sparse_record
 from .networks import network_record, read_networks
 
 
@@ -46,11 +49,19 @@ def read_estimate(record: Record, spec: ModelSpec, networks: Mapping[str, Any]) 
 
 
 def _covariance_record(covariance: Covariance) -> dict[str, Any]:
-    return {"is_estimated": covariance.kept, **factor_record(covariance.factor)}
+    meat = covariance.meat and {"matrix": sparse_record(covariance.meat.matrix), "clusters": covariance.meat.n_clusters}
+    return {"is_estimated": covariance.kept, **factor_record(covariance.factor), "sandwich_meat": meat}
 
 
 def _read_covariance(record: Record, layout: Layout) -> Covariance:
-    return Covariance(read_factor(record, layout), record["is_estimated"].tensor((layout.size,), torch.bool))
+    meat = record["sandwich_meat"].optional(_read_meat, layout)
+    record.require(layout.robust == (meat is not None), "must be a sandwich if the model is robust, and only then")
+    return Covariance(read_factor(record, layout), record["is_estimated"].tensor((layout.size,), torch.bool), meat)
+
+
+def _read_meat(record: Record, layout: Layout) -> Meat:
+    matrix = read_sparse(record["matrix"], (layout.size, layout.size))
+    return Meat(cumulation_of(layout), matrix, record["clusters"].optional(Record.integer, 1))
 
 
 def _read_smoothing(record: Record, layout: Layout) -> list[torch.Tensor]:

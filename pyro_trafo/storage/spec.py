@@ -5,6 +5,7 @@ from typing import Any
 
 from ..formula.model_spec import Autoregression, ModelSpec
 from ..formula.response import RESPONSE_TYPES, Response
+from ..formula.sampling import Sampling
 from ..formula.syntax.lags import Lag, Lags
 from ..formula.variable import Variable
 from ..records import Record
@@ -28,6 +29,7 @@ def spec_record(spec: ModelSpec) -> dict[str, Any]:
         "response_range": spec.span,
         "first_entry": spec.first_entry,
         "weights_column": spec.weights,
+        "sampling": spec.sampling and _sampling_record(spec.sampling),
         "covariate_columns": spec.covariate_columns,
         "variables": [_variable_record(variable, context) for variable in spec.variables],
         "terms": [block_record(block) for block in spec.blocks],
@@ -52,6 +54,7 @@ def read_spec(record: Record, supplied: Supplied) -> ModelSpec:
         span=record["response_range"].interval(),
         first_entry=record["first_entry"].optional(Record.number),
         weights=record["weights_column"].optional(Record.text),
+        sampling=record["sampling"].optional(_read_sampling),
         covariate_columns=record["covariate_columns"].texts(),
         variables=variables,
         blocks=[read_block(term, variables, layout.size, supplied.terms) for term in record["terms"].items()],
@@ -62,8 +65,17 @@ def read_spec(record: Record, supplied: Supplied) -> ModelSpec:
         effect_map=effects["from_baselines"].array((1 + len(effect_names), len(layout.shares)), finite=False),
         layout=layout,
     )
+    record.require(layout.robust == (spec.sampling is not None), "must describe the sampling if it is robust")
     check_spec(record, spec)
     return spec
+
+
+def _sampling_record(sampling: Sampling) -> dict[str, Any]:
+    return {"cluster_column": sampling.cluster, "weight_scale": sampling.weight_scale}
+
+
+def _read_sampling(record: Record) -> Sampling:
+    return Sampling(record["cluster_column"].optional(Record.text), record["weight_scale"].number(0))
 
 
 def _response_record(response: Response, context: Context) -> dict[str, Any]:

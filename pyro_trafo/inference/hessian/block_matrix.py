@@ -136,7 +136,12 @@ class Cholesky:
         return self
 
     def solve(self, vector: Tensor) -> Tensor:
-        return self.completed(torch.cholesky_solve(self.reduced(vector)[:, None], self.lower)[:, 0], vector)
+        """For a vector `(p,)`, or for several `(p, k)`."""
+        if vector.dim() == 1:
+            return self.completed(torch.cholesky_solve(self.reduced(vector)[:, None], self.lower)[:, 0], vector)
+        own, tail = vector[: len(self.lower)], vector[len(self.lower) :]
+        head = torch.cholesky_solve(own - self.ratio.T @ tail, self.lower)
+        return torch.cat([head, tail / self.tail[:, None] - self.ratio @ head])
 
     def reduced(self, vector: Tensor) -> Tensor:
         """The right side of the head's equations once the tail is eliminated."""

@@ -50,6 +50,8 @@ class Piece(PerRow):
     position: Any
     width: Any
     weights: Tensor | None
+    #: The positions of its rows among the observations.
+    rows: Tensor
     lags: tuple[Any, ...] = ()
 
     def heights(self, rows: Any, baselines: Tensor) -> Tensor:
@@ -57,6 +59,25 @@ class Piece(PerRow):
         if not isinstance(rows, Tensor):
             return rows @ baselines.ravel()
         return (rows * (baselines if self.design.mixture is None else self.design.mixture @ baselines)).sum(1)
+
+
+class RowValues(NamedTuple):
+    """The rows of a piece at some coefficients."""
+
+    log_likelihoods: Tensor
+    z: Tensor
+    width: Tensor
+    #: The part of z that is the scaled baseline.
+    height: Tensor
+    scale: Tensor | None
+    #: The derivatives of z, of the width, of the height and of each transformed lag in the baselines.
+    z_rows: Any
+    width_rows: Any
+    height_rows: Any
+    lag_rows: tuple[Any, ...]
+    shift_columns: list[Columns]
+    #: Multiplies each row by whatever multiplies its shift.
+    scaled_like_shift: Callable[[Any], Any]
 
 
 class Slopes(NamedTuple):
@@ -159,9 +180,7 @@ class Likelihood:
                     reach[slots.dense] = reach[slots.dense].maximum(largest)
         return reach
 
-    def _add_piece(
-        self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | BorderedSum | None
-    ) -> float:
+    def row_values(self, piece: Piece, linear: Tensor) -> RowValues:
         layout, design = self.layout, piece.design
         baselines, phi = linear[layout.baseline], linear[layout.autoregressive]
         scale = None
@@ -181,11 +200,7 @@ class Likelihood:
                 )
             return rows @ baselines if baseline_offset is None else rows @ baselines + baseline_offset, rows
 
-        def scaled_like_shift(values: Any) -> Any:
-            if scale is None or not layout.scale_shift:
-                return values
-            return values * (scale if isinstance(values, Tensor) and values.dim() == 1 else scale[:, None])
-
+        scaled_like_shift = functools.partial(_scaled_like_shift, scale if layout.scale_shift else None)
         height, height_rows = transformed(piece.position, scale)
         width, width_rows = (height, None) if piece.width is None else transformed(piece.width, scale)
         z, z_rows = height + scaled_like_shift(layout.shift.value(design.shift, linear)), height_rows
@@ -198,13 +213,28 @@ class Likelihood:
             z_rows = sum((scaled_like_shift(rows * one) for rows, one in zip(lag_rows, phi, strict=True)), z_rows)
             shift_columns.append(Columns(layout.autoregressive, lagged))
         rows = log_contribution(layout.latent, z, (piece.kind,), z, width)
+        return RowValues(
+            rows, z, width, height, scale, z_rows, width_rows, height_rows, lag_rows, shift_columns, scaled_like_shift
+        )
+
+    def slopes(self, piece: Piece, values: RowValues) -> Slopes:
+        """With the rows' weights."""
+        latent = self.layout.latent
+        slopes = row_slopes(latent, piece.kind, values.z, values.width, values.log_likelihoods, self.kink_width)
+        if piece.weights is None:
+            return slopes
+        return Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
+
+    def _add_piece(
+        self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | BorderedSum | None
+    ) -> float:
+        layout, design, values = self.layout, piece.design, self.row_values(piece, linear)
+        rows, z, width, height, _, z_rows, width_rows, height_rows, lag_rows, shift_columns, scaled_like_shift = values
         value = -float(rows.sum() if piece.weights is None else rows @ piece.weights)
         if gradient is None or information is None or not math.isfinite(value):
             return value
 
-        slopes = row_slopes(layout.latent, piece.kind, z, width, rows, self.kink_width)
-        if piece.weights is not None:
-            slopes = Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
+        slopes = self.slopes(piece, values)
         own = layout.baseline
         # Each row's mixed second derivatives: in the baselines and z, and in the baselines and the width.
         with_z, with_width = z_rows * slopes.zz[:, None], None
@@ -246,6 +276,12 @@ class Likelihood:
         return value
 
 
+def _scaled_like_shift(factor: Tensor | None, values: Any) -> Any:
+    if factor is None:
+        return values
+    return values * (factor if isinstance(values, Tensor) and values.dim() == 1 else factor[:, None])
+
+
 def _add_additive(
     gradient: Tensor,
     information: BlockMatrix | BorderedSum,
@@ -264,15 +300,15 @@ def _add_additive(
 
 def _pieces(layout: Layout, observations: Observations) -> Iterator[Piece]:
     table, weights = observations.table, observations.outcome.weights
-    design = observations.design.replace(arguments=[])
+    design, rows = observations.design.replace(arguments=[]), torch.arange(len(observations))
     wholes = []
     for kind in table.kinds:
         if kind != CERTAIN:
-            whole = Piece(kind, design, table.position, table.width if kind <= INTERVAL else None, weights)
+            whole = Piece(kind, design, table.position, table.width if kind <= INTERVAL else None, weights, rows)
             wholes.append(whole if len(table.kinds) == 1 else whole.take((table.kind == kind).nonzero()[:, 0]))
     if table.entry is not None and table.is_late is not None:
         negative = -(torch.ones_like(observations.outcome.lower) if weights is None else weights)
-        wholes.append(Piece(RIGHT, design, table.entry, None, negative).take(table.is_late.nonzero()[:, 0]))
+        wholes.append(Piece(RIGHT, design, table.entry, None, negative, rows).take(table.is_late.nonzero()[:, 0]))
     dense_columns = layout.autoregressive.stop
     step = min(2**16, max(1024, _PIECE_NUMBERS // dense_columns))
     if has_sparse_baselines(layout):

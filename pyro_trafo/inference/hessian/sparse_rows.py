@@ -73,12 +73,16 @@ def entries_of(rows: Tensor | ThresholdRows, mixture: Tensor | None, size: int) 
     return sparse.csr_array(entries, shape=(len(rows), size))
 
 
+def cumulation_of(layout: Layout) -> Cumulation:
+    """The map from the baselines' coefficients to the columns of their sparse rows."""
+    if (reference := layout.coordinates.reference) is None:
+        return Cumulation(layout.baseline.stop, 1, 0)
+    return Cumulation(len(layout.shares), layout.basis.size, reference)
+
+
 def on_touched_points(layout: Layout, matrices: list[sparse.csr_array]) -> tuple[Points, list[SparseRows]]:
     """The matrices without the columns that none of them touches, as most of a stratum's thresholds."""
-    reference, size = layout.coordinates.reference, layout.baseline.stop
-    cumulation = (
-        Cumulation(size, 1, 0) if reference is None else Cumulation(len(layout.shares), layout.basis.size, reference)
-    )
+    cumulation, size = cumulation_of(layout), layout.baseline.stop
     is_touched = np.zeros(size, dtype=bool)
     for matrix in matrices:
         is_touched[matrix.indices] = True
