@@ -74,4 +74,7 @@ def test_a_random_effect_with_nearly_a_level_for_each_row(seed):
 def test_a_smooth_with_nearly_a_knot_for_each_row():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 360)
-    assert held_out_excess("times", "s(x, k=28)", {"x": x}, np.sin(2 * x), rng, rows=30) < 0.2
+    model, response, columns = responses("times", np.sin(2 * x), rng)
+    data = pd.DataFrame(columns).assign(x=x)[:30]
+    many, few = (model(f"{response} ~ s(x, k={k})", data).fit().summary().smooths.edf.iloc[0] for k in (28, 10))
+    assert many == pytest.approx(few, abs=1)
