@@ -1,5 +1,6 @@
 """Sample files with random edits and a valid checksum. A long run: `python -m tests.fuzzing.documents FIRST LAST`."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -104,11 +105,23 @@ def edit(document, tensors, generator):
     return f"{key}: {old!a:.60} -> {node[key]!a:.80}"
 
 
+class OwnNetwork(torch.nn.Sequential):
+    """How the user's network takes inputs that an edit has changed is not the package's affair."""
+
+    def forward(self, *inputs):
+        try:
+            return super().forward(*inputs)
+        except (IndexError, RuntimeError, TypeError) as error:
+            raise pt.DataError("The user's network failed.") from error
+
+
 def use(path):
-    fit = zoo.load(path)
+    fit = zoo.load(path, networks={"deep": lambda: OwnNetwork(*zoo.network())})
     repr(fit)
     zoo.results(fit)
-    fit.predict(NEW, "median")
+    fit.simulate(NEW, seed=0)
+    with contextlib.suppress(pt.TrafoError):
+        fit.plot(return_data=True)
     if not isinstance(fit, pt.Ensemble):
         str(fit.summary())
     fit.save(path)

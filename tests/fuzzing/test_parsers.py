@@ -33,6 +33,7 @@ def test_random_input_works_or_is_refused(fuzzer, count):
         ("C(g, levels=1)", "not iterable"),
         ("C(g, levels=['a', 'a', 'b', '<c>'])", "distinct"),
         ("rwt(image, x)", "only a network"),
+        ("lag(x, by=image)", "one value in each row"),
     ],
     ids=lambda text: ascii(text[:20]),
 )

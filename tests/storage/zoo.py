@@ -153,8 +153,8 @@ def fitted(name):
 NAMES = [*FORMULAS, *MORE_FORMULAS, "ensemble", "trafo_ensemble", "posterior", "svi_posterior", "laplace_posterior"]
 
 
-def load(path):
-    return pt.load(path, basis=Asinh(), latent=Widened(0.0, 2.0), **OWN)
+def load(path, **changes):
+    return pt.load(path, basis=Asinh(), latent=Widened(0.0, 2.0), **(OWN | changes))
 
 
 def results(model):

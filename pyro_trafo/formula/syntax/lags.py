@@ -99,6 +99,8 @@ class Lags:
         if self.by is None:
             return np.zeros(len(table), dtype=np.int64)
         by = self.by.evaluate(table, context).values
+        if not isinstance(by, pd.Series):
+            raise DataError(f"{self.by.label!r} tells the series apart, so it must have one value in each row.")
         if (unknown := is_missing(by)).any():
             raise DataError(
                 f"{self.by.label!r} tells the series apart, but is missing in {table.show(unknown)}. Skipping "

@@ -73,11 +73,11 @@ class _Check:
             case ast.Call(function, arguments, keywords):
                 if any(k.arg is None or k.arg.startswith("_") or k.arg in ("out", "inplace") for k in keywords):
                     return None
-                is_method = isinstance(function, ast.Attribute) and function.attr in _METHODS
-                is_method = is_method and getattr(function.value, "id", None) not in _MODULES  # type: ignore[attr-defined]
                 if isinstance(function, ast.Name) and function.id in _TYPES - self.allowed:
                     return None
-                return [function.value if is_method else function, *arguments, *(k.value for k in keywords)]  # type: ignore[attr-defined]
+                if isinstance(function, ast.Attribute) and function.attr in _METHODS and not _is_module(function.value):
+                    function = function.value
+                return [function, *arguments, *(k.value for k in keywords)]
         return None
 
 
@@ -93,6 +93,10 @@ def _can_explode(node: ast.BinOp) -> bool:
     literals = [part.value for part in ast.walk(node.right) if isinstance(part, ast.Constant)]
     is_nested = sum(isinstance(part, ast.Pow) for part in ast.walk(node)) > 1
     return is_nested or len(literals) > 2 or any(isinstance(value, int) and value > 400 for value in literals)
+
+
+def _is_module(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and node.id in _MODULES
 
 
 def _is_column(node: ast.AST) -> bool:
