@@ -1,5 +1,6 @@
-"""Latent laws, bases and the transformation distribution: torch and Pyro alone."""
+"""Latent distributions, bases and the transformation distribution: torch and Pyro alone."""
 
+from . import registrations  # noqa: F401
 from .bases.base import Basis
 from .bases.bernstein import BernsteinBasis
 from .bases.discrete import CountBasis, OrdinalBasis

@@ -15,6 +15,9 @@ class Censoring:
     left: Tensor | None = None
     upper: Tensor | None = None
 
+    def __bool__(self) -> bool:
+        return not (self.right is None and self.left is None and self.upper is None)
+
     def interval(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The ends of the event `lower < Y <= upper` behind each value. They are equal where it is exact."""
         lower, upper = value, value if self.upper is None else self.upper

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
-from .execution import is_differentiated, is_transformed, possibly
+from .execution import is_transformed, needs_derivatives, possibly
 from .numerics import inverse_softplus, softplus
 
 
@@ -134,7 +134,7 @@ def jacobian(function: Callable[[Tensor], Tensor], raw: Tensor) -> Tensor:
     if is_transformed() or torch.compiler.is_compiling():
         per_output = torch.func.jacrev(lambda raw: function(raw).reshape(-1, raw.shape[-1]).sum(0))(raw)
         return per_output.movedim(0, -2)
-    differentiable = is_differentiated(raw)
+    differentiable = needs_derivatives(raw)
     with torch.enable_grad():
         # A clone keeps the derivatives of either mode.
         raw = (raw.clone() if differentiable else raw.detach()).requires_grad_()

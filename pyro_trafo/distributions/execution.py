@@ -103,12 +103,15 @@ def is_differentiated(*tensors: Tensor) -> bool:
     """Whether a derivative in any of `tensors` may be taken, in reverse or in forward mode."""
     if is_transformed() or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
         return True
-    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+    # Asking for tangents inside a compiled function breaks its later calls of `torch.func.jvp`.
+    return not torch.compiler.is_compiling() and any(
+        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
+    )
 
 
 def needs_derivatives(*tensors: Tensor) -> bool:
-    """Like `is_differentiated`, and true in a JIT trace, which may be differentiated after it is recorded."""
-    return torch.jit.is_tracing() or is_differentiated(*tensors)
+    """Like `is_differentiated`, and true in a recorded graph, which may be differentiated later."""
+    return is_recording() or is_differentiated(*tensors)
 
 
 def up_to_order(order: int, value: Tensor, subject: str) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .execution import possibly
 from .numerics import along_first, gauss_legendre
 
 #: The allowed gap between the rule and its check, as a share of the integral. The rule is far closer.
@@ -50,7 +51,7 @@ def integrate(terms: Callable[[Tensor, Tensor], Tensor], edges: Tensor) -> Tenso
     for _ in range(0 if edges.is_meta else _MOST_SPLITS):
         error, worst = errors.masked_fill(replaced, 0.0).max(0, keepdim=True)
         rough = error > _TOLERANCE
-        if not rough.any():
+        if not possibly(rough):
             break
         # Each row halves its own worst panel; rows that are done get two empty ones.
         low = start.gather(0, worst)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import numerics
 from .bases.thresholds import FEW_THRESHOLDS, ThresholdBasis
+from .execution import possibly
 from .uncensored import Uncensored
 
 
@@ -23,7 +24,7 @@ def icdf(distribution: Uncensored, p: Tensor) -> Tensor:
         if basis.has_discrete_domain:
             before, at = (distribution.log_cdf(count).exp() for count in (y - 1, y))
             y = y - (before >= inner).to(y.dtype) + (at < inner).to(y.dtype)
-    if numerics.possibly(at_end):
+    if possibly(at_end):
         lowest, highest = distribution.extremes()
         y = torch.where(at_end, torch.where(p == 0, lowest, highest), y)
     return distribution.with_missing_rows(y)
@@ -53,16 +54,18 @@ def draw(distribution: Uncensored, shape: torch.Size) -> Tensor:
 def from_log_probabilities(distribution: Uncensored, log_below: Tensor, log_above: Tensor) -> Tensor:
     """The y with these log-probabilities below and above it. Giving both keeps each tail accurate."""
     if distribution.is_truncated:
-        lower, upper = distribution.truncation()
-        infinity = lower.new_tensor(math.inf)
+        lower, upper = distribution.lower, distribution.upper
         log_kept = distribution.log_untruncated(lower, upper)
-        log_below = numerics.logaddexp(log_below + log_kept, distribution.log_untruncated(-infinity, lower))
-        log_above = numerics.logaddexp(log_above + log_kept, distribution.log_untruncated(upper, infinity))
+        log_below, log_above = log_below + log_kept, log_above + log_kept
+        if lower is not None:
+            log_below = numerics.logaddexp(log_below, distribution.log_untruncated(None, lower))
+        if upper is not None:
+            log_above = numerics.logaddexp(log_above, distribution.log_untruncated(upper, None))
     z = distribution.latent.quantile(log_below, log_above)
     y = distribution.basis.inverse(distribution.theta, (z - distribution.shift) / distribution.scale)
     if distribution.is_truncated or distribution.bounds:
         y = y.clamp(*(end.to(y.dtype) for end in distribution.extremes()))
-    if distribution.is_truncated and numerics.possibly(log_kept == -math.inf):
-        for collapsed, end in zip(distribution.collapsed(), distribution.extremes(), strict=True):
+    if distribution.is_truncated and possibly(log_kept == -math.inf):
+        for collapsed, end in zip(distribution.collapsed(log_kept), distribution.extremes(), strict=True):
             y = torch.where(collapsed, end, y)
     return y

@@ -1,36 +1,56 @@
 """The transformation distribution."""
 
-import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Transform, constraints
 
 from ..errors import DataError, OptionError
 from . import likelihood, moments, quantiles
-from .bases.base import Basis, as_float, check_basis
+from .bases.base import Basis, OrderedBasis, as_float, check_basis
 from .bases.discrete import OrdinalBasis
-from .bounds import Bounds
+from .bounds import UNBOUNDED, Bounds
 from .censoring import Censoring
-from .checks import as_mask, as_tensor, broadcast, require
+from .checks import as_mask, as_tensor, broadcast, lies_between, require
 from .constraints import Box
+from .execution import evidently, is_recording
 from .latents import Latent
 from .likelihood import IMPOSSIBLE
 from .torch_latent import as_latent
+from .transform import ResponseToLatent
 from .uncensored import Uncensored
 
 Values = Tensor | float
 
 
+class _NotOrdinal(NotImplementedError, AttributeError):
+    """An `AttributeError` too, so that `hasattr(distribution, "probs")` gives an answer."""
+
+
 class TransformationDistribution(TorchDistribution):
-    """The law with `P(Y <= y) = F(scale * a(y)' theta + shift)`.
+    """The distribution with `P(Y <= y) = F(h(y))`, where `h(y) = scale * a(y)' theta + shift` increases in y.
+
+    A continuous response has the density `f(h(y)) h'(y)`. A discrete one has the mass `F(h(y)) - F(h(y - 1))`
+    (Hothorn, Möst and Bühlmann 2018, "Most likely transformations"). A positive `shift` moves the response down.
 
     Events are scalar. The batch shape is that of `theta[..., 0]`, `shift`, `scale` and any censoring
-    and truncation arguments, broadcast together. A positive `shift` moves the response down.
+    and truncation arguments, broadcast together. A method that takes values returns a tensor of their shape,
+    broadcast against the batch shape. Arithmetic is in the dtype of the parameters, and in at least float32.
+
+    Example:
+        With `h(y) = log(y)` and this latent distribution, the response is exponential with rate one.
+
+        >>> import pyro_trafo as pt
+        >>> d = pt.TransformationDistribution(pt.LogLinearBasis(), torch.tensor([0.0, 1.0]), latent="min_extreme")
+        >>> d.log_survival(torch.tensor([1.0, 2.0]))
+        tensor([-1., -2.])
+        >>> d.truncated(lower=1.0).censored(right=True).log_prob(2.0)
+        tensor(-1.)
 
     Args:
         basis: The functions a(y).
@@ -56,31 +76,38 @@ class TransformationDistribution(TorchDistribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        check_basis(basis)
-        theta = as_float(theta)
+        self.basis, self.latent = basis, as_latent(latent)
+        basis, theta = check_basis(basis), as_float(theta)
         if theta.shape[-1:] != (basis.size,):
             raise DataError(f"theta must have shape (..., {basis.size}) for {basis!r}, not {tuple(theta.shape)}.")
         shift, scale = as_tensor(shift, theta), as_tensor(scale, theta)
         super().__init__(broadcast(theta=theta.shape[:-1], shift=shift.shape, scale=scale.shape), validate_args=False)
         self._validate_args = Distribution._validate_args if validate_args is None else validate_args
-        self.basis, self.latent = basis, as_latent(latent)
         if self._validate_args:
-            require(basis.is_valid_theta(theta), theta, f"theta must be {basis.theta_requirement}")
-            require(shift.isfinite(), shift, "shift must be finite")
-            require((scale > 0) & (scale < math.inf), scale, "scale must be positive")
-        theta = theta.to(torch.promote_types(shift.dtype, scale.dtype))
-        self.uncensored = Uncensored(basis, self.latent, theta, shift, scale, self._validate_args)
+            _check_parameters(basis, theta, shift, scale)
+        if not theta.dtype == shift.dtype == scale.dtype:
+            theta = theta.to(torch.promote_types(shift.dtype, scale.dtype))
+        self.uncensored = Uncensored(basis, self.latent, theta, shift, scale, self._validate_args, UNBOUNDED)
+
+    @classmethod
+    def infer_shapes(cls, **arg_shapes: Any) -> tuple[torch.Size, torch.Size]:
+        """The batch shape and the empty event shape, from the shapes of `theta`, `shift` and `scale`."""
+        theta, shift, scale = (torch.Size(arg_shapes.get(name) or ()) for name in ("theta", "shift", "scale"))
+        return broadcast(theta=theta[:-1], shift=shift, scale=scale), torch.Size()
 
     @property
     def theta(self) -> Tensor:
+        """The coefficients, of shape `(*batch_shape, basis.size)`."""
         return self.uncensored.theta.expand(*self.batch_shape, -1)
 
     @property
     def shift(self) -> Tensor:
+        """The shift, of the batch shape."""
         return self.uncensored.shift.expand(self.batch_shape)
 
     @property
     def scale(self) -> Tensor:
+        """The scale, of the batch shape."""
         return self.uncensored.scale.expand(self.batch_shape)
 
     @property
@@ -94,7 +121,7 @@ class TransformationDistribution(TorchDistribution):
 
     @property
     def has_rsample(self) -> bool:
-        return self.__dict__.get("has_rsample", not self.basis.has_discrete_domain)
+        return self.__dict__.get("has_rsample", not self._is_discrete)
 
     @has_rsample.setter
     def has_rsample(self, value: bool) -> None:
@@ -108,20 +135,38 @@ class TransformationDistribution(TorchDistribution):
     def support(self) -> constraints.Constraint:
         if not (self.uncensored.is_truncated or (self.bounds and self.bounds.censors)):
             return self.basis.domain
-        return (constraints.integer_interval if self.basis.has_discrete_domain else Box)(*self.uncensored.extremes())
+        return (constraints.integer_interval if self._is_discrete else Box)(*self.uncensored.extremes())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "TransformationDistribution":
+        """The same distribution with a larger batch shape. No parameter is copied."""
         batch_shape = torch.Size(batch_shape)
         if broadcast(current=self.batch_shape, requested=batch_shape) != batch_shape:
             raise DataError(f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}.")
-        new = copy.copy(self)
-        new._batch_shape = batch_shape
+        return self._with_batch_shape(batch_shape)
+
+    def rearranged(self, function: Callable[[Tensor], Tensor]) -> "TransformationDistribution":
+        """The distribution after `function` has reshaped or sliced its batch. For the package's own use.
+
+        `function` is given each argument with the shape `(*batch_shape, k)`, and must keep the last dimension.
+        """
+
+        def applied(owner: Any, *names: str) -> dict[str, Any]:
+            given = {name: one for name in names if (one := getattr(owner, name)) is not None}
+            return {name: function(one.expand(self.batch_shape)[..., None])[..., 0] for name, one in given.items()}
+
+        parameters = applied(self.uncensored, "shift", "scale", "lower", "upper")
+        theta = self.uncensored.theta if self.uncensored.theta.dim() == 1 else function(self.theta)
+        new = self._with_batch_shape(parameters["shift"].shape)
+        new.uncensored = replace(self.uncensored, theta=theta, **parameters)
+        new.censoring = Censoring(**applied(self.censoring, "right", "left", "upper"))
         return new
 
     def censored(
         self, *, right: Tensor | bool | None = None, left: Tensor | bool | None = None, upper: Values | None = None
     ) -> "TransformationDistribution":
-        """The same law, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
+        """The same distribution, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
+
+        The arguments broadcast against the batch shape.
 
         Args:
             right: A mask; where it is set, `log_prob(y)` is log P(Y > y).
@@ -147,7 +192,7 @@ class TransformationDistribution(TorchDistribution):
         return new
 
     def truncated(self, *, lower: Values | None = None, upper: Values | None = None) -> "TransformationDistribution":
-        """The law of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
+        """The distribution of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
         changes: dict[str, Tensor] = {}
         for name, bound, earlier, tighter in (
             ("lower", lower, self.uncensored.lower, torch.maximum),
@@ -161,7 +206,7 @@ class TransformationDistribution(TorchDistribution):
         new.uncensored = replace(self.uncensored, **changes)  # type: ignore[arg-type]
         if self._validate_args:
             low, high = new.uncensored.truncation()
-            kept = likelihood.classify(self.basis, low, high).kind != IMPOSSIBLE
+            kept = likelihood.classify(new.uncensored.basis, low, high).kind != IMPOSSIBLE
             self._require(kept, low, "truncation needs lower < upper, with a possible response between them")
         return new
 
@@ -169,18 +214,23 @@ class TransformationDistribution(TorchDistribution):
         """h(y), which is infinite where the response cannot reach."""
         return self._full(self.uncensored.transform(self._as_argument(value)))
 
+    def as_transform(self) -> Transform:
+        """h as a torch `Transform`, from the response to the latent scale; for continuous bases.
+
+        `TransformedDistribution(F, d.as_transform().inv)` is `d` without its censoring, truncation and bounds,
+        none of which is part of h.
+        """
+        if self._is_discrete:
+            raise NotImplementedError(f"{self.basis!r} is discrete, so h has no inverse. Use transform(y).")
+        return ResponseToLatent(replace(self.uncensored, bounds=UNBOUNDED), self.batch_shape)
+
     def log_prob(self, value: Values) -> Tensor:
         """The log-density or log-mass, or the log-probability of the event behind a censored value."""
-        value = self._as_argument(value)
-        lower, upper = self.censoring.interval(value)
-        exact = lower == upper
+        value = as_tensor(value, self.uncensored.theta)
+        broadcast(value=value.shape, batch=self.batch_shape)
         if self._validate_args:
-            self._require(lower <= upper, value, "an interval's lower end must not exceed its upper end")
-            # A value that only truncation excludes has probability zero, which enumeration relies on.
-            domain = self.basis.domain
-            inside = domain.check(value) & value.isfinite()
-            self._require(inside | ~exact, value, f"an exact value must be within the support {domain}")
-        return self._full(self.uncensored.log_event(lower, upper, exact))
+            self._check_observations(value)
+        return self._full(self.uncensored.log_prob(value, self.censoring))
 
     def log_prob_interval(self, lower: Values, upper: Values) -> Tensor:
         """log P(lower < Y <= upper). An infinite end is open; `lower == upper` is an exact observation."""
@@ -216,20 +266,23 @@ class TransformationDistribution(TorchDistribution):
         return self._full(quantiles.icdf(self.uncensored, p))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws with implicit reparameterisation gradients; for continuous bases."""
-        if self.basis.has_discrete_domain:
+        """Draws of shape `(*sample_shape, *batch_shape)` that can be differentiated; for continuous bases.
+
+        The gradients come from implicit reparameterisation (Figurnov, Mohamed and Mnih 2018).
+        """
+        if self._is_discrete:
             raise NotImplementedError(f"{self.basis!r} is discrete, so it has sample but no rsample.")
         return self._draw(sample_shape)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Uncensored draws. Ordinal levels come as integers, so that they can index."""
+        """Uncensored draws of shape `(*sample_shape, *batch_shape)`. Ordinal levels come as integers, to index with."""
         with torch.no_grad():
-            draws = self._draw(sample_shape)
+            draws = self._draw(sample_shape).detach()
         # An integer cannot hold the NaN of a row without parameters.
-        is_whole = self.has_enumerate_support and (draws.is_meta or not draws.isnan().any())
-        return draws.long() if is_whole else draws
+        return draws.long() if self.has_enumerate_support and not evidently(draws.isnan()) else draws
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
+        """The levels of an `OrdinalBasis`, as integers along a new first dimension."""
         if not isinstance(self.basis, OrdinalBasis):
             raise NotImplementedError(f"Only an OrdinalBasis can be enumerated, not {self.basis!r}.")
         levels = torch.arange(self.basis.n_levels, device=self.uncensored.theta.device)
@@ -246,18 +299,59 @@ class TransformationDistribution(TorchDistribution):
         """Var[Y], found as `mean` is."""
         return self._full(moments.mean_and_variance(self.uncensored)[1])
 
+    @property
+    def mode(self) -> Tensor:
+        """The value with the highest density or mass. Where that takes a search, it cannot be differentiated."""
+        return self._full(moments.mode(self.uncensored))
+
+    def entropy(self) -> Tensor:
+        """-E[log p(Y)] in nats, where p is the density or mass without censoring. It is found as `mean` is."""
+        return self._full(moments.entropy(self.uncensored))
+
+    @property
+    def probs(self) -> Tensor:
+        """The probabilities of the levels of an `OrdinalBasis`, of shape `(*batch_shape, n_levels)`."""
+        if not self.has_enumerate_support:
+            raise _NotOrdinal(f"Only an OrdinalBasis has probs, not {self.basis!r}. Use log_prob(y).exp().")
+        levels = self.enumerate_support(expand=False).to(self.uncensored.theta.dtype)
+        return self._full(self.uncensored.log_density(levels)).exp().movedim(0, -1)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.basis.domain.is_discrete
+
     def _draw(self, sample_shape: Any) -> Tensor:
         return quantiles.draw(self.uncensored, self._extended_shape(torch.Size(sample_shape)))
 
+    def _with_batch_shape(self, batch_shape: torch.Size) -> "TransformationDistribution":
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__)
+        new._batch_shape = batch_shape
+        return new
+
     def _broadcast_with(self, arguments: dict[str, Tensor]) -> "TransformationDistribution":
         """A copy whose batch shape takes in the shapes of `arguments`."""
-        new = copy.copy(self)
-        new._batch_shape = broadcast(batch=self.batch_shape, **{name: t.shape for name, t in arguments.items()})
-        return new
+        shapes = {name: argument.shape for name, argument in arguments.items()}
+        return self._with_batch_shape(broadcast(batch=self.batch_shape, **shapes))
 
     def _full(self, result: Tensor) -> Tensor:
         """`result`, expanded to the whole batch."""
-        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+        if not is_recording() and result.shape == self.batch_shape:
+            return result
+        return result.expand(broadcast(result=result.shape, batch=self.batch_shape))
+
+    def _check_observations(self, value: Tensor) -> None:
+        basis = self.uncensored.basis
+        is_plain = basis.has_positive_domain or isinstance(basis.domain, type(constraints.real))
+        lowest = 0.0 if basis.has_positive_domain else -math.inf
+        if is_plain and self.censoring.upper is None and lies_between(lowest, value, math.inf):
+            return
+        require(~value.isnan(), value, "a value must not be NaN")
+        lower, upper = self.censoring.interval(value)
+        require(lower <= upper, value, "an interval's lower end must not exceed its upper end")
+        # A value that only truncation excludes has probability zero, which enumeration relies on.
+        inside = basis.domain.check(value) & value.isfinite()
+        require(inside | (lower != upper), value, f"an exact value must be within the support {basis.domain}")
 
     def _as_argument(self, value: Any) -> Tensor:
         value = as_tensor(value, self.uncensored.theta)
@@ -273,3 +367,13 @@ class TransformationDistribution(TorchDistribution):
     def __repr__(self) -> str:
         options = f"{self.basis!r}, latent={self.latent}, batch_shape={tuple(self.batch_shape)}"
         return f"TransformationDistribution({options})"
+
+
+def _check_parameters(basis: Basis, theta: Tensor, shift: Tensor, scale: Tensor) -> None:
+    """Each check starts with a cheap test that valid parameters nearly always pass."""
+    if not (isinstance(basis, OrderedBasis) and lies_between(0.0, theta.detach().diff(), math.inf)):
+        require(basis.is_valid_theta(theta), theta, f"theta must be {basis.theta_requirement}")
+    if not lies_between(-math.inf, shift, math.inf):
+        require(shift.isfinite(), shift, "shift must be finite")
+    if not lies_between(0.0, scale, math.inf):
+        require((scale > 0) & (scale < math.inf), scale, "scale must be positive")

@@ -254,7 +254,9 @@ class Basis:
         return execution.up_to_order(2, raw, f"the inverse of {type(self).__name__}.constrain")
 
     def constrain_log_jacobian(self, raw: Tensor) -> Tensor:
-        return torch.linalg.slogdet(jacobian(self.constrain, raw))[1]
+        # The forward derivative of torch's slogdet has a wrong derivative of its own.
+        triangle = torch.linalg.qr(jacobian(self.constrain, raw)).R
+        return triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
     def checked_design(self, design: Tensor, y: Tensor) -> Tensor:
         if design.shape != (*y.shape, self.size):

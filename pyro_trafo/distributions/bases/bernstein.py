@@ -10,18 +10,30 @@ from torch.distributions import constraints
 
 from ...arguments import check_count
 from ...errors import OptionError
-from ..numerics import along_first, possibly, reciprocal
+from ..execution import is_differentiated, possibly
+from ..numerics import along_first, reciprocal
 from .base import MANY_ROWS, OrderedBasis, as_float
+from .scales import nearest_within
+from .shielding import computed
 from .working import Increments
 
 MAX_ORDER = 100
+#: Up to so many values, two calls of `pow` are faster than a multiplication for each degree.
+_FEW_VALUES = 256
 
 
 class BernsteinBasis(OrderedBasis):
     """A polynomial in Bernstein form on `support`, continued along its tangent outside.
 
+    With the support mapped onto t in [0, 1], `a_k(y) = C(order, k) * t**k * (1 - t)**(order - k)`. Non-decreasing
+    coefficients give an increasing polynomial (Hothorn, Möst and Bühlmann 2018, "Most likely transformations").
+
     Where the two coefficients at an end are tied, that tangent is flat and would leave probability at
     infinity. The line then takes the polynomial's mean slope, so the density still integrates to one.
+
+    Example:
+        >>> BernsteinBasis(order=2, support=(0.0, 10.0)).evaluate(torch.tensor(5.0)).tolist()
+        [0.25, 0.5, 0.25]
 
     Args:
         order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
@@ -47,7 +59,7 @@ class BernsteinBasis(OrderedBasis):
     def _is_in_logs(self) -> bool:
         return self.log_first
 
-    @property
+    @computed
     def quadrature_breaks(self) -> tuple[float, ...]:  # type: ignore[override]
         panels = max(4, self.order)
         return tuple(self._from_unit(torch.linspace(0, 1, panels + 1, dtype=torch.float64, device="cpu")).tolist())
@@ -85,15 +97,15 @@ class BernsteinBasis(OrderedBasis):
             return self.support[0] + t * self._span
         return (self.support[0] + self._log_offset) * (t * self._span).exp() - self._log_offset
 
-    def _stretch(self, y: Tensor) -> Tensor:
+    def _stretch(self, y: Tensor) -> Tensor | float:
         """The slope in y of an increment of `theta` that is one."""
         rate = self.order / self._span
-        return rate * reciprocal(y + self._log_offset) if self.log_first else y.new_tensor(rate)
+        return rate * reciprocal(y + self._log_offset if self._log_offset else y) if self.log_first else rate
 
     def _fold(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point of [0, 1], and the weight on the increments that reaches `t` from it."""
-        inside = torch.where((t >= 0) & (t <= 1), t, t.detach().clamp(0, 1))
-        return inside, inside + self.order * (t - inside)
+        inside = nearest_within(t, 0.0, 1.0)
+        return inside, inside.add(t - inside, alpha=self.order)
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
         return self.curve_value_and_slope(theta, y)[0]
@@ -103,10 +115,9 @@ class BernsteinBasis(OrderedBasis):
         t = self._to_unit(y)
         inside, lever = self._fold(t)
         value, increment = _sums(theta, inside)
-        value = value + lever * increment
-        flat_tail = (increment == 0) & (t != inside)
-        if possibly(flat_tail):
-            substitute = torch.where(flat_tail, self._mean_increment(theta), 0.0)
+        value = torch.addcmul(value, lever, increment)
+        if possibly(is_flat := increment == 0):
+            substitute = torch.where(is_flat & (t != inside), self._mean_increment(theta), 0.0)
             value, increment = value + (lever - inside) * substitute, increment + substitute
         return value, increment * self._stretch(y)
 
@@ -163,11 +174,23 @@ def _table(t: Tensor, degree: int) -> Tensor:
     return torch.stack(list(_polynomials(t, degree))) * binomials
 
 
+def _table_by_powers(t: Tensor, degree: int) -> Tensor:
+    """The Bernstein polynomials `(..., degree + 1)`, in the same few operations for any degree."""
+    up = [float(k) for k in range(degree + 1)]
+    rising, falling, binomials = t.new_tensor(
+        [up, up[::-1], [float(math.comb(degree, k)) for k in range(degree + 1)]]
+    ).unbind()
+    t = t[..., None]
+    return t**rising * (1 - t) ** falling * binomials
+
+
 def _sums(theta: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     """The polynomials whose coefficients are `theta` without its last entry, and its increments."""
     degree = theta.shape[-1] - 2
     if max(t.numel(), theta[..., 0].numel()) < MANY_ROWS:
-        table, head = _table(t, degree).movedim(0, -1), theta[..., :-1]
+        # The higher derivatives of `pow` are NaN at zero.
+        by_powers = t.numel() <= _FEW_VALUES and not is_differentiated(t)
+        table, head = _table_by_powers(t, degree) if by_powers else _table(t, degree).movedim(0, -1), theta[..., :-1]
         return (head * table).sum(-1), ((theta[..., 1:] - head) * table).sum(-1)
     # One coefficient at a time, the work stays in the processor's cache.
     columns = theta.movedim(-1, 0).contiguous().unbind()

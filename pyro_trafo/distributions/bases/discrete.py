@@ -10,12 +10,20 @@ from ...arguments import check_count
 from ...errors import OptionError
 from .base import Basis, OrderedBasis, as_float
 from .bernstein import BernsteinBasis
+from .shielding import computed
 from .thresholds import ThresholdBasis
 from .working import Increments
 
 
 class OrdinalBasis(ThresholdBasis):
     """One threshold for each of the levels 0 to `n_levels - 2`; that of the last level is infinite.
+
+    `P(Y <= k) = F(theta[k] + shift)` is the cumulative link model, and with the logistic F the proportional odds
+    model (McCullagh 1980, "Regression models for ordinal data").
+
+    Example:
+        >>> OrdinalBasis(3).evaluate(torch.tensor([0, 1, 2])).tolist()
+        [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
 
     Args:
         n_levels: The number of levels. `theta` has `n_levels - 1` non-decreasing entries.
@@ -47,12 +55,12 @@ class CurveAtCounts(OrderedBasis):
         if curve.tangents_outside is not None and curve.tangents_outside[0] < 0:
             raise OptionError(f"The support of counts cannot start below zero, as {curve.tangents_outside} does.")
 
-    @property
+    @computed
     def smooth_curve(self) -> Basis:
         return self._curve
 
     def evaluate(self, y: Tensor) -> Tensor:
-        return self.smooth_curve.evaluate(as_float(y).floor())
+        return self._curve.evaluate(as_float(y).floor())
 
     def derivative(self, y: Tensor) -> Tensor:
         return torch.zeros_like(self.evaluate(y))
@@ -60,7 +68,8 @@ class CurveAtCounts(OrderedBasis):
     @torch.no_grad()
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
         """The lowest count whose threshold is at least `z`."""
-        count = self.smooth_curve.inverse(theta, z).clamp(min=0).ceil()
+        theta, z = theta.detach(), z.detach()
+        count = self._curve.inverse(theta, z).clamp(min=0).ceil()
         # Rounding in the root can land one count off.
         count = count - ((count > 0) & (self.curve_value(theta, (count - 1).clamp(min=0)) >= z)).to(count.dtype)
         return count + (self.curve_value(theta, count) < z).to(count.dtype)
@@ -69,13 +78,13 @@ class CurveAtCounts(OrderedBasis):
         return y < 0, y == math.inf
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
-        return self.smooth_curve.curve_value(theta, y.floor())
+        return self._curve.curve_value(theta, y.floor())
 
     def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self.smooth_curve.curve_value_and_slope(theta, y.floor())
+        return self._curve.curve_value_and_slope(theta, y.floor())
 
     def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        return self.smooth_curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
+        return self._curve.curve_rise(theta, lower.floor(), upper.floor(), low, high)
 
 
 class _CountCurve(BernsteinBasis):
@@ -88,6 +97,8 @@ class _CountCurve(BernsteinBasis):
 class CountBasis(CurveAtCounts):
     """A `BernsteinBasis` at `floor(y)`, for the counts 0, 1, 2, ...
 
+    `P(Y <= y) = F(a(floor(y))' theta + shift)` (Siegfried and Hothorn 2020, "Count transformation models").
+
     Args:
         order: The degree, at most 100. `theta` has `order + 1` non-decreasing entries.
         support: The interval `(lower, upper)` of counts on which the curve is a polynomial.
@@ -99,4 +110,4 @@ class CountBasis(CurveAtCounts):
         self.order, self.support, self.log_first = curve.order, curve.support, curve.log_first
 
     def __repr__(self) -> str:
-        return repr(self.smooth_curve).replace(_CountCurve.__name__, type(self).__name__)
+        return repr(self._curve).replace(_CountCurve.__name__, type(self).__name__)

@@ -9,12 +9,16 @@ from torch.nn.functional import logsigmoid
 
 from ...errors import OptionError
 from .. import numerics
+from ..execution import evidently
 from .base import Basis, as_float
 from .working import Slopes
 
 
 class LinearBasis(Basis):
-    """`theta0 + theta1 * y` with `theta1 > 0`."""
+    """`theta0 + theta1 * y` with `theta1 > 0`.
+
+    The response is then a shifted and scaled latent variable: with the normal one, this is linear regression.
+    """
 
     size = 2
     theta_requirement = "finite, with theta[1] > 0"
@@ -53,7 +57,7 @@ class LinearBasis(Basis):
         return theta.isfinite().all(-1) & (theta[..., 1] > 0)
 
     def raw_from_theta(self, theta: Tensor) -> Tensor:
-        if not self.is_valid_theta(self._as_raw(theta)).all():
+        if evidently(~self.is_valid_theta(self._as_raw(theta))):
             raise OptionError(f"The theta of {self!r} must be {self.theta_requirement}, not {theta}.")
         return torch.stack([theta[..., 0], numerics.inverse_softplus(theta[..., 1] * math.log(2))], -1)
 
@@ -62,7 +66,11 @@ class LinearBasis(Basis):
 
 
 class LogLinearBasis(LinearBasis):
-    """`theta0 + theta1 * log(y)` with `theta1 > 0`."""
+    """`theta0 + theta1 * log(y)` with `theta1 > 0`, for a positive response.
+
+    The latent distributions `"min_extreme"`, `"normal"` and `"logistic"` give the Weibull, log-normal and
+    log-logistic distributions.
+    """
 
     domain = constraints.positive
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import numerics
+from ..execution import is_differentiated
 
 
 @dataclass(frozen=True)
@@ -69,4 +70,6 @@ class AsinhScale(Scale):
 
 def nearest_within(value: Tensor, lower: float, upper: float) -> Tensor:
     """`clamp`, with the gradient of the inside at both ends."""
+    if not is_differentiated(value):
+        return value.clamp(lower, upper)
     return torch.where((value >= lower) & (value <= upper), value, value.detach().clamp(lower, upper))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ...errors import OptionError
-from ..numerics import possibly
+from ..execution import possibly
 from .base import OrderedBasis, as_float
 from .bernstein import check_order, check_support, polynomial_root
 from .discrete import CurveAtCounts

@@ -92,7 +92,7 @@ class StepBasis(ThresholdBasis):
         return (count - 1.0).double().masked_fill(y.isnan(), math.nan)
 
     def value_at(self, rank: Tensor) -> Tensor:
-        values = self.values.to(rank.device)[rank.nan_to_num(0.0).clamp(0, self.size).long()]
+        values = _taken(self.values.to(rank.device), rank.nan_to_num(0.0).clamp(0, self.size).long())
         values = values.masked_fill(rank < 0, -math.inf).masked_fill(rank > self.size, math.inf)
         return values.masked_fill(rank.isnan(), math.nan)
 
@@ -142,4 +142,9 @@ def picked(theta: Tensor, rank: Tensor) -> Tensor:
         return theta.expand(*shape, -1).gather(-1, rank.expand(shape)[..., None])[..., 0]
     # The gradient of a gather would have an entry for every row and threshold.
     starts = torch.arange(0, theta.numel(), size, device=theta.device).reshape(theta.shape[:-1])
-    return theta.reshape(-1)[starts + rank]
+    return _taken(theta.reshape(-1), starts + rank)
+
+
+def _taken(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`. Torch would read an index without dimensions as a number, which a compiled graph cannot."""
+    return values[index[..., None]][..., 0]
