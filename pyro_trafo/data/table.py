@@ -3,13 +3,14 @@
 import decimal
 import numbers
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch.utils.data import DataLoader, IterableDataset
 
 from ..design.rows import DatasetRows
 from ..errors import DataError, UnknownColumnError
@@ -155,6 +156,10 @@ def plain(column: Any, name: str) -> Values:
     """One column as float64, integers, booleans, a categorical, objects, an array or a dataset."""
     if isinstance(column, DatasetRows):
         return column
+    if isinstance(column, DataLoader):
+        if isinstance(column.dataset, IterableDataset) or not isinstance(column.dataset, Sized):
+            raise DataError(f"The DataLoader of {name!r} needs a map-style dataset, whose item i belongs to row i.")
+        return DatasetRows(column.dataset, np.arange(len(column.dataset)), column)
     column = from_other_library(column)
     if isinstance(column, torch.Tensor):
         column = column.detach().cpu()

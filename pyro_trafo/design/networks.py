@@ -14,6 +14,7 @@ from ..errors import DataError, FormulaError
 from ..isolation import isolated
 from ..messages import few
 from .layout import Layout, NetworkSlot
+from .loading import argument_batches
 from .rows import DatasetRows, Design
 
 Modules = Mapping[str, torch.nn.Module]
@@ -69,7 +70,7 @@ def scored_outputs(layout: Layout, modules: Modules, design: Design) -> list[Ten
             module, like = modules[slot.module], parameter_like(modules[slot.module])
             numbers = sum(as_argument(argument[:1], like).numel() for argument in arguments)
             step = max(16, min(_SCORING_ROWS, _SCORING_NUMBERS // numbers))
-            batches = ([a[start : start + step] for a in arguments] for start in range(0, len(design), step))
+            batches = argument_batches(arguments, [slice(j, j + step) for j in range(0, len(design), step)])
             outputs.append(torch.cat([run(module, batch, like) for batch in batches]).to(design.shift.dense.device))
     return outputs
 

@@ -5,11 +5,12 @@ case of a single partition.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 from ..errors import OptionError
-from .reduction import Combine, added
+from .reduction import Combine, added, fold
 from .tabulated import Observations
 
 _Result = TypeVar("_Result")
@@ -50,6 +51,34 @@ class Partitioned(abc.ABC):
         if name in ("design", "outcome", "table", "take", "replace", "for_batches"):
             refuse_partitions("This call")
         raise AttributeError(name)
+
+
+class Changed(Partitioned):
+    """Rows whose parts are changed in this process as they are read. Networks thus stay on their device."""
+
+    def __init__(self, rows: Partitioned, change: Callable[[Observations], Observations]) -> None:
+        self.rows, self.change, self.total_weight = rows, change, rows.total_weight
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @functools.cached_property
+    def sample(self) -> Observations:  # type: ignore[override]
+        return self.change(self.rows.sample)
+
+    def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
+        results = (function(part, *arguments) for number in self.own_sizes for part in self.load(number))
+        return self.joined(lambda: fold(combine, results), combine)
+
+    @property
+    def own_sizes(self) -> dict[int, int]:
+        return self.rows.own_sizes
+
+    def load(self, number: int) -> list[Observations]:
+        return [self.change(part) for part in self.rows.load(number)]
+
+    def joined(self, own_result: Callable[[], _Result], combine: Combine = added) -> _Result:
+        return self.rows.joined(own_result, combine)
 
 
 TrainingRows = Observations | Partitioned

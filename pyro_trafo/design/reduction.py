@@ -1,7 +1,7 @@
 """Joining the results of a function on several parts of the rows."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,15 @@ def added(first: _Result, second: _Result) -> _Result:
 def largest(first: _Result, second: _Result) -> _Result:
     """The maximum, entry by entry, of the same kinds of result."""
     return _entrywise(lambda a, b: torch.maximum(a, b) if isinstance(a, Tensor) else np.maximum(a, b), first, second)
+
+
+def fold(combine: Combine, results: Iterable[Any]) -> Any:
+    """Join the results that are not None, one at a time."""
+    total = None
+    for result in results:
+        if result is not None:
+            total = result if total is None else combine(total, result)
+    return total
 
 
 def _entrywise(operation: Combine, first: Any, second: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, default_collate, default_convert
 
 from ..distributions.bounds import UNBOUNDED, Bounds
 from ..errors import DataError
@@ -27,15 +28,20 @@ class DatasetRows:
 
     dataset: Any
     rows: np.ndarray
+    #: The user's loader of the dataset, if any: its workers and its `collate_fn` are used, but not its batches.
+    loader: DataLoader | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: Any) -> "DatasetRows":
-        return DatasetRows(self.dataset, self.rows[rows.cpu().numpy() if isinstance(rows, Tensor) else rows])
+        return dataclasses.replace(self, rows=self.rows[rows.cpu().numpy() if isinstance(rows, Tensor) else rows])
 
     def load(self) -> Tensor:
         items = [self.dataset[int(row)] for row in self.rows]
+        if self.loader is not None and self.loader.collate_fn not in (default_collate, default_convert):
+            batch = self.loader.collate_fn(items)
+            return torch.as_tensor(batch[0] if isinstance(batch, tuple | list) else batch)
         # Datasets often give tuples, as (image, label); the input comes first.
         inputs = [torch.as_tensor(item[0] if isinstance(item, tuple) else item) for item in items]
         for row, one in zip(self.rows, inputs, strict=True):

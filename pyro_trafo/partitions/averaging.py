@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import Table
-from ..design.reduction import added
+from ..design.reduction import added, fold
 from ..formula.blocks import Block
 from ..formula.formula import Formula, data_columns
 from ..formula.model_spec import ModelSpec, inputs_of
 from ..results.row_counts import RowCounts
 from ..terms.averages import Average, averages_of
-from .passes import Partitions, fold
+from .passes import Partitions
 from .rows import Reader
 
 #: An average, and the block whose inputs it takes.

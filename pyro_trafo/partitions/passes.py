@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..design.reduction import Combine, added
+from ..design.reduction import Combine, added, fold
 from ..errors import DataError
 from ..inference.svi.sharding import Shard
 from ..progress import progress_bar
@@ -100,15 +100,6 @@ def _visit(task: _Task, partition: pd.DataFrame, number: int) -> Any:
 
 def _join(task: _Task, *results: Any) -> Any:
     return fold(task.combine, results)
-
-
-def fold(combine: Combine, results: Any) -> Any:
-    """Join the results that are not None, one at a time."""
-    total = None
-    for result in results:
-        if result is not None:
-            total = result if total is None else combine(total, result)
-    return total
 
 
 @contextlib.contextmanager

@@ -11,14 +11,14 @@ import torch
 
 from ..data.table import Table
 from ..design.partitioned import Partitioned
-from ..design.reduction import Combine, added
-from ..design.tabulated import Observations, events_of, tabulate
+from ..design.reduction import Combine, added, fold
+from ..design.tabulated import Observations
 from ..errors import DataError
 from ..formula.formula import Formula
 from ..formula.model_spec import ModelSpec
 from ..formula.training_rows import find_gaps
 from .hashing import row_hashes, uniform
-from .passes import Partitions, fold, naming_partition
+from .passes import Partitions, naming_partition
 from .selection import origins_of
 
 _Result = TypeVar("_Result")
@@ -64,13 +64,7 @@ class Reader:
                 yield table
 
     def parts(self, partition: pd.DataFrame, number: int) -> Iterator[Observations]:
-        layout = self.spec.layout
-        for table in self.tables(partition, number):
-            design, outcome, _ = self.spec.observed(table)
-            if design is not None and outcome is not None:
-                yield Observations(
-                    design, outcome, tabulate(layout.coordinates, outcome, events_of(layout.basis, outcome))
-                )
+        return filter(None, map(self.spec.any_observations, self.tables(partition, number)))
 
 
 @dataclass(frozen=True, eq=False)

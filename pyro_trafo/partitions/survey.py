@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import Table, take
-from ..design.reduction import added
+from ..design.reduction import added, fold
 from ..errors import DataError
 from ..formula.learning import ModelOptions
 from ..formula.model_spec import WEIGHTS, weights_of
@@ -17,7 +17,7 @@ from ..formula.syntax.expression import Expression
 from ..formula.training_rows import find_gaps, training_table
 from . import rules
 from .hashing import row_hashes
-from .passes import Partitions, fold
+from .passes import Partitions
 from .selection import Chosen, Selection, origins_of
 
 #: A partition first gives this multiple of its even share of a sample, so partitions may differ that much in size.

@@ -11,6 +11,7 @@ from torch import nn
 
 import pyro_trafo as pt
 
+from ..partitions.frames import from_parts, split
 from .helpers import curved, mlp, seeded
 
 RANK = int(os.environ.get("RANK", "0"))
@@ -78,6 +79,39 @@ def refusals():
     return found
 
 
+def _note(number):
+    with Path(sys.argv[1], f"read by {os.environ['RANK']}").open("a") as log:
+        log.write(f"{number} ")
+
+
+def on_partitions():
+    """The fits of a frame with an empty partition, and the error for one with a bad value."""
+    data = curved(240)
+    parts = [data.iloc[start:stop] for start, stop in ((0, 50), (50, 50), (50, 130), (130, 200), (200, 240))]
+    frame = from_parts(parts, _note)
+    newton = pt.ColrNN("y ~ scale(x) + z", frame).fit()
+    network = pt.ColrNN("y ~ x + z + deep(x)", frame, networks={"deep": seeded(mlp, RANK)}).fit(epochs=2)
+    found = {
+        name: [*model.coef(), model.summary().facts["log-likelihood"], *model.predict(data.head(3))]
+        for name, model in (("newton", newton), ("network", network))
+    }
+    for name, bad in (
+        ("different", split(curved(seed=RANK))),
+        ("bad value", from_parts([data.assign(z=1), data.assign(z=-1)])),
+    ):
+        try:
+            pt.ColrNN("y ~ x", bad, weights="z" if name == "bad value" else None).fit()
+        except pt.errors.TrafoError as error:
+            found[name] = str(error)
+    return found
+
+
+def alone():
+    """No other process takes part."""
+    frames = curved(), split(curved())
+    return [pt.LmNN("y ~ z + nn(x)", data).fit(epochs=1, shard=False).coef().item() for data in frames]
+
+
 def in_a_group_without_cpu_tensors():
     """Like an NCCL group, this one carries CUDA tensors alone."""
     store = torch.distributed.FileStore(str(Path(sys.argv[1], "store")), 2)
@@ -87,6 +121,8 @@ def in_a_group_without_cpu_tensors():
 
 
 if __name__ == "__main__":
-    found = {"results": results(), "refusals": refusals()}
+    found = {"results": results(), "refusals": refusals(), "partitions": on_partitions()}
+    if RANK == 0:
+        Path(sys.argv[1], "alone.json").write_text(json.dumps(alone()))
     found["other group"] = in_a_group_without_cpu_tensors()
     Path(sys.argv[1], f"{RANK}.json").write_text(json.dumps(found))

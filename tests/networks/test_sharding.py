@@ -11,7 +11,10 @@ import numpy as np
 import pytest
 import torch
 
-from .sharded import results
+import pyro_trafo as pt
+
+from .helpers import curved
+from .sharded import alone, results
 
 
 def run_on_two_processes(folder):
@@ -33,8 +36,15 @@ def run_on_two_processes(folder):
 def test_torchrun_equals_one_process_and_refuses_processes_that_differ(tmp_path):
     first, second = run_on_two_processes(tmp_path)
     assert first == second
-    for name, alone in results().items():
-        np.testing.assert_allclose(first["results"][name], alone, atol=1e-6, err_msg=name)
+    for name, expected in results().items():
+        np.testing.assert_allclose(first["results"][name], expected, atol=1e-6, err_msg=name)
     assert first["results"]["unused"] == [1.0]
     for name in ("seeds", "responses", "covariates", "validation rows", "options", "shapes", "not a tensor"):
         assert name in first["refusals"][name].split(". ")[0]
+    np.testing.assert_allclose(json.loads((tmp_path / "alone.json").read_text()), alone(), atol=1e-6)
+
+    on_partitions = first["partitions"]
+    np.testing.assert_allclose(on_partitions["newton"][:2], pt.ColrNN("y ~ scale(x) + z", curved(240)).fit().coef())
+    assert [set((tmp_path / f"read by {rank}").read_text().split()) for rank in (0, 1)] == [set("024"), set("13")]
+    assert "frames given as data differ" in on_partitions["different"]
+    assert on_partitions["bad value"].startswith("In partition 1: The weights are negative")

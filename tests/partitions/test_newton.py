@@ -21,7 +21,7 @@ def table(name):
     if name == "survival/cancer":
         weeks = np.floor(data.time / 7)
         return data.assign(start=data.time // 3, low=weeks + 1, high=(weeks + 2).where(data.status == 2))
-    return data.head(3000) if name == "ggplot2/diamonds" else data
+    return data
 
 
 CASES = {
@@ -40,6 +40,7 @@ CASES = {
     "transforms": (pt.LmNN, "scale(medv) ~ poly(lstat, 3) + center(np.log(crim)) | scale(rm)", "MASS/Boston", "rm", {}),
     "aliased": (pt.LmNN, "medv ~ rm + I(2 * rm) + C(rad) + I(rad == 24)", "MASS/Boston", "rad", {}),
     "strata": (pt.BoxCoxNN, "medv | C(chas) * rm ~ lstat", "MASS/Boston", "chas", {"order": 3}),
+    "smooths": (pt.ColrNN, "wage ~ s(age) + s(year, k=5, bs='cr') + s(maritl, bs='re')", "ISLR/Wage", "age", {}),
     "fixed smooths": (
         pt.LmNN,
         "medv ~ ti(rm, lstat, df=6) + C(chas) + s(nox, by=C(chas), df=3)",
@@ -76,5 +77,6 @@ def test_sorted_and_empty_partitions_give_the_fit_and_the_warnings_of_memory(cas
 def test_a_small_sample_changes_nothing(case, small_samples):
     kind, formula, name, order, options = CASES[case]
     model, warnings = fitted_with_warnings(kind, formula, split(table(name), order, (0, 0.4, 1)), **options)
-    assert_same_fit(model, in_memory(case)[0])
+    # The search for smoothness stops within 0.001 degrees of freedom, and here it comes from another start.
+    assert_same_fit(model, in_memory(case)[0], 1e-4 if case == "smooths" else 1e-6)
     assert warnings == in_memory(case)[1]

@@ -17,8 +17,11 @@ from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import lost_degrees, penalised_factor
 from .saturation import Saturation
 
-#: The step of the finite differences, in standard errors of the coefficients or in log weights.
+#: The step of the finite differences in log weights.
 _DIFFERENCE_STEP = 1e-4
+#: That in the coefficients, in standard errors. The log-determinant is nearly linear over it, and a shorter step
+#: magnifies its rounding errors until the order of the rows shows in the fit.
+_COEFFICIENT_STEP = 1e-2
 
 
 @dataclass
@@ -110,11 +113,11 @@ def log_determinant_gradient(
             direction = solver.solve(penalty_gradient)
             if (length := float(penalty_gradient @ direction) ** 0.5) < 1e-3:
                 continue
-            perturbed = likelihood.expand(linear + _DIFFERENCE_STEP * direction / length)
+            perturbed = likelihood.expand(linear + _COEFFICIENT_STEP * direction / length)
             if math.isfinite(perturbed.value) and (there := penalised_factor(perturbed.information, penalty, kept)):
                 gradients.append(penalty_gradient / length)
                 directions.append(direction / length)
-                slopes.append((there.log_determinant() - factor.log_determinant()) / _DIFFERENCE_STEP)
+                slopes.append((there.log_determinant() - factor.log_determinant()) / _COEFFICIENT_STEP)
     if not slopes:
         return torch.zeros_like(linear)
     derivatives = linear.new_tensor(slopes)

@@ -15,6 +15,7 @@ from ...design.layout import Layout
 from ...design.penalties import Penalty
 from ...design.tabulated import Observations, TabulatedDistribution
 from ...errors import OptionError
+from .feeds import MemoryFeed, PartitionFeed
 from .preconditioning import Preconditioned
 from .sharding import Shard
 
@@ -58,14 +59,14 @@ class Objective:
             pyro.factor("priors", -self._mean_penalty(vector) / self.shard.size)
 
     @torch.no_grad()
-    def score(self, observations: Observations, *, penalised: bool = False) -> float:
+    def score(self, feed: MemoryFeed | PartitionFeed, *, penalised: bool = False) -> float:
         """The mean loss in evaluation mode."""
-        own, vector, total = self.shard.part(observations), self.coefficients.vector(), 0.0
-        if len(own):
+        vector, total = self.coefficients.vector(), 0.0
+        for own in feed.own_parts():
             outputs = networks.scored_outputs(self.layout, self.modules, own.design)
             losses = self._row_losses(self._distribution(vector, own, outputs), own)
-            total = float(losses.sum() if own.outcome.weights is None else losses @ own.outcome.weights)
-        mean = self.shard.total(total) / observations.outcome.total_weight
+            total += float(losses.sum() if own.outcome.weights is None else losses @ own.outcome.weights)
+        mean = self.shard.total(total) / feed.total_weight
         return mean + float(self._mean_penalty(vector)) if penalised else mean
 
     def _rows(self, count: int) -> Any:

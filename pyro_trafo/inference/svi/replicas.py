@@ -30,11 +30,13 @@ def require_same_problem(shard: Shard, problem: Problem, seed: int) -> None:
         return
     options, previous = problem.options, problem.previous
     schedule = options.epochs, options.batch_size, options.learning_rate, options.patience
+    # Of partitioned rows, each process has the same sample.
+    rows, validation = problem.observations.sample, problem.validation
     parts = {
         "seeds": seed,
-        "responses or weights": problem.observations.outcome,
-        "covariates": problem.observations.design,
-        "validation rows": problem.validation,
+        "responses or weights": rows.outcome,
+        "covariates": rows.design,
+        "validation rows": None if validation is None else (len(validation), validation.sample),
         "options of fit()": schedule,
         "starting values or earlier fits": (problem.first_epoch, previous.vector, problem.layout.held),
         "networks' shapes": [[(*t.shape, t.requires_grad) for t in _state(m)] for m in previous.modules.values()],
@@ -90,7 +92,7 @@ def _checksums(value: Any) -> list[tuple[float, float]]:
     if isinstance(value, Mapping | list | tuple):
         items = value.values() if isinstance(value, Mapping) else value
         return [(float(len(value)), 0.0), *(checksum for item in items for checksum in _checksums(item))]
-    return [(float(value) if isinstance(value, numbers.Real) else -1.0, 0.0)]
+    return [(float(np.nan_to_num(float(value))) if isinstance(value, numbers.Real) else -1.0, 0.0)]
 
 
 def _are_close(first: np.ndarray, second: np.ndarray) -> bool:

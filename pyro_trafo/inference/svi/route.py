@@ -1,6 +1,7 @@
 """Fitting by SVI: a start from Newton's method, the training itself, and the estimate that it leaves."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,11 +12,14 @@ from pyro.infer import ELBO
 from torch import Tensor
 
 from ...design import networks
+from ...design.partitioned import Changed, Partitioned
 from ...design.penalties import Penalty
+from ...design.tabulated import Observations
 from ...errors import TrainingError
 from .. import linear_parts
 from ..estimate import Estimate
 from ..hessian.derivatives import Likelihood
+from ..hessian.partitioned import likelihood_of
 from ..newton.movement import movements
 from ..newton.solver import Newton
 from ..problem import Problem, Result, Shortfall
@@ -45,7 +49,7 @@ class SviRoute:
         self.without_networks = math.inf
         for module in self.estimate.modules.values():
             module.to(device)
-        synchronise_networks(shard, self.layout, self.estimate.modules, problem.observations.design)
+        synchronise_networks(shard, self.layout, self.estimate.modules, problem.observations.sample.design)
         self.held = problem.held.clone()
         for label, where in self.layout.terms.items():
             self.held[where] |= problem.options.rate_of([label]) == 0
@@ -65,7 +69,7 @@ class SviRoute:
         else:
             training = self._train(likelihood, penalty, vector, generator)
         if self.estimate.modules:
-            likelihood = self._given(self._move_linear_parts(), self.estimate.vector)
+            likelihood = self._move_linear_parts()
         expansion = likelihood.expand(self.layout.linear(self.estimate.vector))
         self._judge(training, likelihood, penalty, expansion.value)
         return problem.completed(self.result, self.estimate.vector, penalty, expansion, self.history)
@@ -135,8 +139,9 @@ class SviRoute:
         problem, layout = self.problem, self.layout
         vector, outputs = problem.start(), self._first_outputs()
         if not problem.is_fresh:
-            return self._given(outputs, vector), problem.penalty(), vector
-        likelihood = Likelihood(layout, problem.observations)
+            likelihood = self._given(outputs, vector) if outputs else likelihood_of(layout, problem.observations)
+            return likelihood, problem.penalty(), vector
+        likelihood = likelihood_of(layout, problem.observations)
         if not outputs and all(quadratic.rate is not None for quadratic in layout.quadratics):
             return likelihood, problem.penalty(), vector
         newton = problem.newton(likelihood)
@@ -154,7 +159,7 @@ class SviRoute:
         return newton.likelihood, newton.penalty, newton.vector
 
     def _outputs(self) -> list[Tensor]:
-        outputs = self.estimate.network_outputs(self.layout, self.problem.observations.design)
+        outputs = self.estimate.network_outputs(self.layout, self.problem.observations.sample.design)
         # Devices round differently and datasets may augment at random, yet all processes need one start and result.
         self.shard.agree(outputs)
         return outputs
@@ -188,8 +193,8 @@ class SviRoute:
         return any(slot.part == "interacting" for slot in self.layout.networks)
 
     def _given(self, outputs: list[Tensor], vector: Tensor) -> Likelihood:
-        """The likelihood with the networks' outputs as known quantities."""
-        observations = self.problem.observations
+        """The likelihood with the networks' outputs as known quantities. Of partitioned rows, that of their sample."""
+        observations = self.problem.observations.sample
         design = networks.with_outputs(self.layout, observations.design, outputs, vector)
         return Likelihood(self.layout, observations.replace(design=design))
 
@@ -204,14 +209,24 @@ class SviRoute:
         coefficients.origin -= linear_parts.as_vector(layout, self.estimate.moved).to(self.device)
         return coefficients
 
-    def _move_linear_parts(self) -> list[Tensor]:
-        """Update the estimate, and give the outputs that are left to the networks."""
-        layout, estimate, observations = self.layout, self.estimate, self.problem.observations
+    def _move_linear_parts(self) -> Likelihood:
+        """Update the estimate, and give the likelihood of all rows with what is left to the networks."""
+        layout, rows = self.layout, self.problem.observations
+        if isinstance(rows, Partitioned):
+            outputs_of = functools.partial(self.estimate.network_outputs, layout)
+            self._add_linear_parts(linear_parts.fitted_by_parts(layout, rows, outputs_of, self.held))
+            return likelihood_of(layout, Changed(rows, self._frozen))
         outputs = self._outputs()
-        more = linear_parts.fitted(layout, observations, outputs, self.held)
+        self._add_linear_parts(more := linear_parts.fitted(layout, rows, outputs, self.held))
+        return self._given(linear_parts.removed(layout, rows.design, outputs, more), self.estimate.vector)
+
+    def _add_linear_parts(self, more: list[Tensor]) -> None:
+        estimate = self.estimate
         moved = [a + b for a, b in zip(estimate.moved, more, strict=True)] if estimate.moved else more
-        self._update(moved=moved, vector=estimate.vector + linear_parts.as_vector(layout, moved))
-        return linear_parts.removed(layout, observations.design, outputs, more)
+        self._update(moved=moved, vector=estimate.vector + linear_parts.as_vector(self.layout, moved))
+
+    def _frozen(self, part: Observations) -> Observations:
+        return part.replace(design=self.estimate.frozen(self.layout, part.design))
 
     def _judge(self, training: Training, likelihood: Likelihood, penalty: Penalty, loss: float) -> None:
         problem, result = self.problem, self.result

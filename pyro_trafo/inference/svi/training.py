@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ...design.partitioned import TrainingRows
 from ...design.tabulated import Observations
-from ...errors import OptionError, TrainingError
+from ...errors import TrainingError
 from ...progress import progress_bar
 from ..options import Epoch, FitOptions
 from .averaging import Averaging
+from .feeds import feed_of
 from .objective import Objective
 from .optimizers import JointOptimizer, ParameterGroup
 from .stopping import Checkpoint, Schedule, StoppingRule
@@ -23,15 +24,14 @@ class Training:
     """One run. After `run`, even an interrupted one, the objective's parameters hold the state to keep."""
 
     def __init__(
-        self, objective: Objective, observations: Observations, validation: Observations | None, options: FitOptions
+        self, objective: Objective, observations: TrainingRows, validation: TrainingRows | None, options: FitOptions
     ) -> None:
         self.objective, self.options = objective, options
         self.modules, self.shard, self.device = objective.modules, objective.shard, objective.coefficients.origin.device
-        self.observations = observations.for_batches(self.device)
-        self.validation = None if validation is None else validation.for_batches(self.device)
+        self.feed = feed_of(observations, self.shard, self.device)
+        self.validation = None if validation is None else feed_of(validation, self.shard, self.device)
         self.schedule = Schedule.default(options, len(observations), bool(self.modules), validation is not None)
-        if len(observations) // self.schedule.batches < self.shard.size:
-            raise OptionError(f"Each of the {self.shard.size} processes needs a row of every batch. Raise batch_size.")
+        self.feed.require_rows(self.schedule.batches)
         self.optimizer = JointOptimizer(_parameter_groups(objective), options, self.shard.add_up_gradients)
         self.svi = objective.svi(self.optimizer)
         # The user's own optimiser takes exactly its own steps.
@@ -84,9 +84,9 @@ class Training:
         """One pass over the rows, and the mean of its batches' losses."""
         for module in self.modules.values():
             _start_training(module, self.optimizer.moving)
-        total, mean_weight = 0.0, self.objective.penalty.total_weight / len(self.observations)
+        total, mean_weight = 0.0, self.objective.penalty.total_weight / self.feed.count
         self.averaging.start_epoch()
-        for step, (batch, rows) in enumerate(self._batches(generator)):
+        for step, (batch, rows) in enumerate(self.feed.batches(self.schedule.batches, generator)):
             share = 1 / (rows * mean_weight)
             self.optimizer.closure = functools.partial(self._again, batch, share)
             total += self.shard.total(self.svi.step(batch, share)) * rows
@@ -95,16 +95,7 @@ class Training:
             self.averaging.after_step(step)
         self.averaging.end_epoch()
         self.shard.agree(self._buffers())
-        return total / len(self.observations)
-
-    def _batches(self, generator: torch.Generator) -> Iterator[tuple[Observations, int]]:
-        """This process's rows of each batch, and the size of the whole batch."""
-        if self.schedule.batches == 1:
-            yield self.shard.part(self.observations), len(self.observations)
-            return
-        order = torch.randperm(len(self.observations), generator=generator).to(self.device)
-        for rows in order.tensor_split(self.schedule.batches):
-            yield self.observations.take(self.shard.own(rows)), len(rows)
+        return total / self.feed.count
 
     def _again(self, batch: Observations, share: float) -> float:
         self.optimizer.clear_gradients()
@@ -123,7 +114,7 @@ class Training:
 
     def _score(self) -> float:
         if self.validation is None:
-            return self.objective.score(self.observations, penalised=True)
+            return self.objective.score(self.feed, penalised=True)
         return self.objective.score(self.validation)
 
     def _record(self, epoch: int, loss: float, validation_loss: float | None, rate: float) -> bool:
