@@ -334,22 +334,25 @@ class TransformationModel(FitInterface):
         *,
         prior: Any = None,
         guide: Callable[..., Any] | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         chains: int | None = None,
-        warmup: int = 300,
+        warmup: int | None = None,
+        smoothing: str = "fixed",
         seed: int | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """The joint posterior of the coefficients and the baseline. Networks and smoothness stay as fitted.
+        """The joint posterior of the coefficients and the baseline. Networks stay as fitted.
 
         Args:
-            method: `"svi"`, `"laplace"` or `"nuts"`.
+            method: `"svi"` or `"laplace"`, which approximate it, or `"hmc"` or `"nuts"`, which are exact.
             prior: A Pyro distribution for the shift coefficients in the data's units, or a dict of them
                 by term or coefficient. The default is weak, and adapts to each covariate's scale.
             guide: For `"svi"`: an autoguide class, or any function from a model to a guide.
-            draws: The number of draws in each chain.
-            chains: Four for NUTS by default, and otherwise one.
-            warmup: The adaptation steps of each NUTS chain.
+            draws: The number of draws in each chain: 400 for `"hmc"`, and otherwise 1,000.
+            chains: 32 for `"hmc"`, four for `"nuts"`, and otherwise one.
+            warmup: The iterations of adaptation: 100 for `"hmc"`, and 300 for `"nuts"`.
+            smoothing: `"fixed"` holds the smoothness and the variances of random effects at their estimates.
+                `"sample"` draws them too.
             seed: The model's by default.
             progress: As in `fit`.
         """
@@ -367,6 +370,7 @@ class TransformationModel(FitInterface):
                 draws=draws,
                 chains=chains,
                 warmup=warmup,
+                smoothing=smoothing,
                 seed=seed,
                 progress=progress,
             )

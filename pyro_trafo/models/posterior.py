@@ -1,5 +1,6 @@
 """The posterior of a fitted model."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -7,10 +8,12 @@ import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 
 from ..arguments import check_share, suggests_keywords
+from ..errors import OptionError
 from ..formula import units
+from ..inference.bayes.diagnostics import pareto_k
 from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
-from ..results.fit import Draws, PosteriorFit
+from ..results.fit import PosteriorFit
 from ..results.prediction.predictions import posterior_band, side_by_side
 from ..results.prediction.queries import Query
 from .interface import FitInterface
@@ -31,12 +34,28 @@ class Posterior(FitInterface):
 
     @property
     def method(self) -> str:
-        """`"svi"`, `"laplace"` or `"nuts"`."""
+        """`"svi"`, `"laplace"`, `"hmc"` or `"nuts"`."""
         return self._fit.method
+
+    @property
+    def pareto_k(self) -> float:
+        """How far a variational posterior is from the exact one in all coefficients jointly; NaN for other methods.
+
+        It is the tail index of the importance ratios. Below 0.7, the approximation misses little of the posterior.
+        """
+        statistics = self._fit.draws.statistics
+        return pareto_k(statistics["lp"] - statistics["log_guide"]) if "log_guide" in statistics else math.nan
 
     @suggests_keywords
     def coef(self, which: str = "shifting") -> pd.DataFrame:
-        """Draws by coefficient, in the data's units; `which` is as in `TransformationModel.coef`."""
+        """Draws by coefficient, in the data's units; `which` is as in `TransformationModel.coef`.
+
+        `which="smoothing"` gives the standard deviations that `smoothing="sample"` has drawn, by term.
+        """
+        if which == "smoothing":
+            if not (smoothing := self._fit.draws.smoothing):
+                raise OptionError("The smoothness was held fixed. Call posterior(smoothing='sample') to draw it.")
+            return pd.DataFrame({name: one.flatten().numpy() for name, one in smoothing.items()}).rename_axis("draw")
         names, values = units.coefficients(
             self._fit.spec, self._fit.draws.vectors.flatten(0, 1), self._fit.draws.estimate.aliased, which
         )
@@ -44,12 +63,12 @@ class Posterior(FitInterface):
 
     @suggests_keywords
     def summary(self, which: str = "shifting", *, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient's `mean`, `sd` and central limits `lower` and `upper`; for NUTS, `r_hat` and `ess` too."""
+        """Each coefficient's `mean`, `sd` and limits `lower` and `upper`; for MCMC, `r_hat` and `ess` too."""
         draws, tail = self.coef(which), (1 - check_share("level", level)) / 2
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
         )
-        if self.method == "nuts" and len(table):
+        if self._fit.is_mcmc and len(table):
             chains = torch.tensor(draws.to_numpy()).reshape(*self._fit.draws.vectors.shape[:2], -1)
             table = table.assign(r_hat=split_gelman_rubin(chains).numpy(), ess=effective_sample_size(chains).numpy())
         return table
@@ -82,20 +101,25 @@ class Posterior(FitInterface):
 
     @suggests_keywords
     def to_arviz(self, data: Any = None) -> Any:
-        """An ArviZ container with `posterior`, `log_likelihood`, `posterior_predictive` and `observed_data`.
+        """An ArviZ container with the draws, their priors and likelihoods, and the observed and predicted responses.
 
         One chain of independent draws is laid out as two halves, so that ArviZ's diagnostics apply.
 
         Args:
-            data: The rows for the last three groups; the training data by default.
+            data: The rows for the likelihoods and responses; the training data by default.
         """
-        draws, (chains, count, size) = self._fit.draws, self._fit.draws.vectors.shape
-        if self.method != "nuts" and chains == 1 and count % 2 == 0:
-            draws = Draws(draws.estimate, draws.vectors.reshape(2, -1, size))
+        draws, (chains, count, _) = self._fit.draws, self._fit.draws.vectors.shape
+        if not self._fit.is_mcmc and chains == 1 and count % 2 == 0:
+            draws = draws.in_halves()
         table = self._fit.table if data is None else self._fit.rows(data, needs_response=True)
         return export(self._fit.spec, [draws], table, self._fit.seed)
+
+    def _diagnostic(self) -> str:
+        if self._fit.is_mcmc:
+            return f", {int(self._fit.draws.statistics['diverging'].sum())} divergent"
+        return "" if math.isnan(self.pareto_k) else f", Pareto k {self.pareto_k:.2f}"
 
     def __repr__(self) -> str:
         chains, count, _ = self._fit.draws.vectors.shape
         table = self.summary().to_string(max_rows=30, float_format="{:.4g}".format) if self.coef().shape[1] else ""
-        return f"Posterior({self.method}, {chains * count:,} draws) of {self._fit.spec.formula}\n{table}".rstrip()
+        return f"Posterior({self.method}, {chains * count:,} draws{self._diagnostic()}) of {self._fit.spec.formula}\n{table}".rstrip()

@@ -1,26 +1,27 @@
 """From a fit to its posterior draws, or to a Pyro model for the user's own inference."""
 
-import math
 from typing import Any
 
 import pyro
 import torch
-from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
 from ..arguments import check_choice, check_count
-from ..errors import ConvergenceWarning, NotFittedError, OptionError, warn
+from ..errors import NotFittedError, OptionError
 from ..formula import units
 from ..inference.bayes import samplers
-from ..inference.bayes.priors import default_priors
+from ..inference.bayes.diagnostics import warn_about_chains, warn_unless_near_mode
+from ..inference.bayes.hierarchical import HierarchicalPosterior, hierarchical_posterior
+from ..inference.bayes.priors import default_priors, latent_spread
 from ..inference.bayes.pyro_model import PyroModel
 from ..inference.bayes.whitened import WhitenedPosterior
 from ..inference.smoothing.selection import fixed_penalty
 from ..isolation import isolated, outside_inference_mode
 from ..results.fit import Draws, PointFit, PosteriorFit
-from .priors import chosen_priors, covered
+from .priors import chosen_deviations, chosen_priors, covered, without_smoothing
 
-_CHECKED_DRAWS = 32
+#: For each method, the default numbers of chains, of draws in each, and of warm-up iterations.
+_DEFAULTS = {"svi": (1, 1000, 0), "laplace": (1, 1000, 0), "hmc": (32, 400, 100), "nuts": (4, 1000, 300)}
 
 
 @outside_inference_mode
@@ -29,37 +30,81 @@ def posterior_fit(
     method: str,
     *,
     prior: Any,
-    draws: int,
+    draws: int | None,
     seed: int,
     progress: bool | None,
     guide: Any = None,
     chains: int | None = None,
-    warmup: int = 0,
+    warmup: int | None = None,
+    smoothing: str = "fixed",
 ) -> PosteriorFit:
-    check_choice("method", method, ("svi", "laplace", "nuts"))
-    draws, warmup = check_count("draws", draws, 4), check_count("warmup", warmup, 0)
-    chains = (4 if method == "nuts" else 1) if chains is None else check_count("chains", chains)
+    check_choice("method", method, _DEFAULTS)
+    check_choice("smoothing", smoothing, ("fixed", "sample"))
+    given = zip(("chains", "draws", "warmup"), (chains, draws, warmup), _DEFAULTS[method], (1, 4, 0), strict=True)
+    chains, draws, warmup = (
+        usual if value is None else check_count(name, value, least) for name, value, usual, least in given
+    )
     if guide is not None and method != "svi":
         raise OptionError(f"guide belongs to method='svi', not to method={method!r}.")
-    spec, estimate, observations = fit.spec, fit.estimate, fit.training_observations()
-    layout = spec.layout
-    observations = observations.replace(design=estimate.frozen(layout, observations.design))
-    priors = chosen_priors(spec, prior)
-    priors += default_priors(layout, observations, estimate.vector, covered(layout, priors, by_column=True))
-    penalty = fixed_penalty(layout, observations.outcome.total_weight, estimate.smoothing)
+    if smoothing == "sample" and method == "laplace":
+        raise OptionError(
+            "A variance's posterior is too skewed for method='laplace'. Use 'hmc' with smoothing='sample'."
+        )
     with isolated(seed), pyro.validation_enabled(False), torch.enable_grad():
-        target = WhitenedPosterior(layout, observations, penalty, priors, estimate)
-        if method == "nuts":
-            noise, statistics = samplers.nuts(target, chains, draws, warmup, progress)
-            _warn_about_chains(noise, statistics)
+        target = _target(fit, prior, smoothing == "sample")
+        if method in ("hmc", "nuts"):
+            noise, statistics = (samplers.hmc if method == "hmc" else samplers.nuts)(
+                target, chains, draws, warmup, progress
+            )
         elif method == "svi":
             noise, statistics = samplers.variational(target, chains, draws, guide, progress)
         else:
             noise, statistics = samplers.laplace(target, chains, draws)
-        if method != "nuts":
-            _warn_about_approximation(target, noise, method)
-    found = Draws(estimate, target.vector(noise).detach(), statistics)
-    return PosteriorFit(spec=spec, seed=seed, table=fit.table, draws=found, method=method)
+        with torch.no_grad():
+            found = _checked_draws(fit, target, noise, statistics, method)
+    return PosteriorFit(spec=fit.spec, seed=seed, table=fit.table, draws=found, method=method)
+
+
+def _target(fit: PointFit, prior: Any, samples_smoothing: bool) -> WhitenedPosterior:
+    spec, layout, estimate, observations = fit.spec, fit.spec.layout, fit.estimate, fit.training_observations()
+    observations = observations.replace(design=estimate.frozen(layout, observations.design))
+    prior, smoothing_priors = without_smoothing(spec, prior)
+    priors = chosen_priors(spec, prior)
+    priors += default_priors(layout, observations, estimate.vector, covered(layout, priors, by_column=True))
+    penalty = fixed_penalty(layout, observations.outcome.total_weight, estimate.smoothing)
+    if samples_smoothing:
+        deviations = chosen_deviations(spec, smoothing_priors, latent_spread(layout, observations, estimate.vector))
+        return hierarchical_posterior(layout, observations, penalty, priors, estimate, deviations)
+    if smoothing_priors:
+        raise OptionError(f"prior names {next(iter(smoothing_priors))!r}, which needs smoothing='sample'.")
+    return WhitenedPosterior(layout, observations, penalty, priors, estimate)
+
+
+def _checked_draws(
+    fit: PointFit, target: WhitenedPosterior, noise: Tensor, statistics: dict[str, Tensor], method: str
+) -> Draws:
+    shape, flat = noise.shape[:2], noise.flatten(0, 1)
+    points = map(torch.cat, zip(*map(target.point, target.in_batches(flat)), strict=True))
+    vectors, log_prior, _ = (part.unflatten(0, shape) for part in points)
+    statistics = statistics | {"log_prior": log_prior}
+    if method == "laplace":
+        warn_unless_near_mode(
+            torch.cat([target.log_density(part) for part in target.in_batches(flat[:32])]), target.size, method
+        )
+    else:
+        log_density = torch.cat([target.log_density(part) for part in target.in_batches(flat)]).reshape(shape)
+        statistics["lp"] = log_density + target.level
+        if method == "svi":
+            warn_unless_near_mode(log_density, target.size, method)
+        else:
+            statistics["energy"] = statistics["energy"] - target.level
+            warn_about_chains(noise, statistics, method)
+    smoothing = {}
+    if isinstance(target, HierarchicalPosterior):
+        smoothing = dict(
+            zip((one.label for one in target.deviations), target.deviations_at(noise).unbind(-1), strict=True)
+        )
+    return Draws(fit.estimate, vectors, statistics, smoothing)
 
 
 def pyro_model(fit: PointFit, prior: Any) -> PyroModel:
@@ -81,26 +126,3 @@ def pyro_model(fit: PointFit, prior: Any) -> PyroModel:
         layout.held | estimate.aliased,
         sites,
     )
-
-
-def _warn_about_approximation(target: WhitenedPosterior, noise: Tensor, method: str) -> None:
-    """The log density of a draw from a normal distribution lies half a unit below the peak for each dimension."""
-    some, usual = noise.flatten(0, 1)[:_CHECKED_DRAWS], len(target.free) / 2
-    falls = torch.cat([-target.log_density(part) for part in some.split(max(1, 2**20 // len(target.observations)))])
-    if not (fall := float(falls.nan_to_num(math.inf).quantile(0.75, interpolation="lower"))) < 10 + 4 * usual:
-        warn(
-            f"The posterior is far from normal: a quarter of the draws lie {fall:.3g} or more below its peak in log "
-            f"density, where about {usual:.3g} is usual. Use method={'svi' if method == 'laplace' else 'nuts'!r}, "
-            "a tighter prior, or a simpler model.",
-            ConvergenceWarning,
-        )
-
-
-def _warn_about_chains(noise: Tensor, statistics: dict[str, Tensor]) -> None:
-    divergences, r_hat = int(statistics["diverging"].sum()), float(split_gelman_rubin(noise).max())
-    if divergences or r_hat > 1.05:
-        warn(
-            f"NUTS had {divergences} divergence(s), and the largest R-hat is {r_hat:.3f}. Use more warmup and "
-            "draws, a lower order, or a tighter prior.",
-            ConvergenceWarning,
-        )

@@ -30,7 +30,12 @@ def export(spec: ModelSpec, parts: list[Draws], table: Table | None, seed: int) 
             dimension = "coef" if variable == "shift" else f"{variable}_coef"
             groups["posterior"][variable] = values[..., known]
             coords[dimension], dims[variable] = np.array(names)[known], [dimension]
-    groups["sample_stats"] = {name: values.numpy() for name, values in parts[0].statistics.items()}
+    if smoothing := parts[0].smoothing:
+        groups["posterior"]["smoothing"] = torch.stack(list(smoothing.values()), -1).numpy()
+        coords["smoothing_term"], dims["smoothing"] = np.array(list(smoothing)), ["smoothing_term"]
+    statistics = {name: torch.cat([part.statistics[name] for part in parts]).numpy() for name in parts[0].statistics}
+    groups["log_prior"] = {"joint": statistics.pop("log_prior")} if "log_prior" in statistics else {}
+    groups["sample_stats"] = statistics
     if table is not None:
         row_groups, coords["row"] = _row_groups(spec, parts, table, seed)
         groups |= row_groups
@@ -75,4 +80,9 @@ def _container(groups: Groups, coords: dict[str, Any], dims: dict[str, list[str]
     filled: dict[str, Any] = {name: group for name, group in groups.items() if group}
     if int(arviz.__version__.split(".")[0]) >= 1:
         return arviz.from_dict(filled, coords=coords, dims=dims)
-    return arviz.from_dict(**filled, coords=coords, dims=dims)
+    # This `from_dict` would drop the group without a word.
+    log_prior = filled.pop("log_prior", None)
+    container = arviz.from_dict(**filled, coords=coords, dims=dims)
+    if log_prior is not None:
+        container.add_groups(log_prior=arviz.dict_to_dataset(log_prior))
+    return container

@@ -233,6 +233,15 @@ class Draws:
     vectors: Tensor
     #: The sampler's diagnostics `(chains, draws)`, by their names in ArviZ.
     statistics: dict[str, Tensor] = field(default_factory=dict)
+    #: The draws `(chains, draws)` of the penalties' standard deviations by their terms, if those were sampled.
+    smoothing: dict[str, Tensor] = field(default_factory=dict)
+
+    def in_halves(self) -> "Draws":
+        """One chain of an even length, laid out as two."""
+        statistics, smoothing = (
+            {name: one.reshape(2, -1) for name, one in own.items()} for own in (self.statistics, self.smoothing)
+        )
+        return Draws(self.estimate, self.vectors.reshape(2, -1, self.vectors.shape[-1]), statistics, smoothing)
 
     @classmethod
     def from_covariance(cls, estimate: Estimate, count: int, seed: int) -> "Draws":
@@ -249,6 +258,10 @@ class PosteriorFit(Fit):
 
     draws: Draws
     method: str
+
+    @property
+    def is_mcmc(self) -> bool:
+        return self.method in ("hmc", "nuts")
 
     @property
     def thinned(self) -> Tensor:

@@ -120,6 +120,7 @@ def _posterior_record(fit: PosteriorFit) -> dict[str, Any]:
         "estimate": estimate_record(fit.draws.estimate),
         "draws": fit.draws.vectors,
         "sampler_statistics": fit.draws.statistics,
+        "smoothing": fit.draws.smoothing,
     }
 
 
@@ -131,6 +132,8 @@ def _read_posterior(record: Record, spec: ModelSpec, seed: int, networks: Mappin
         name: field.tensor(vectors.shape[:2], field.any_tensor().dtype, finite=False)
         for name, field in record["sampler_statistics"].fields().items()
     }
-    draws = Draws(read_estimate(record["estimate"], spec, networks), vectors, statistics)
-    method = record["method"].choice(("svi", "laplace", "nuts"))
+    sampled = record["smoothing"].optional(Record.fields) or {}
+    smoothing = {name: field.tensor(vectors.shape[:2]) for name, field in sampled.items()}
+    draws = Draws(read_estimate(record["estimate"], spec, networks), vectors, statistics, smoothing)
+    method = record["method"].choice(("svi", "laplace", "hmc", "nuts"))
     return PosteriorFit(spec=spec, seed=seed, table=None, draws=draws, method=method)

@@ -60,7 +60,7 @@ class _FlatTheta(Distribution):
     """The density on the raw values of a user's basis under which theta is flat.
 
     Without it, nothing stops a raw value from going where `constrain` no longer moves, and the posterior
-    is a long plateau that no normal law fits.
+    is a long plateau that no normal distribution fits.
     """
 
     support = constraints.real_vector
@@ -75,6 +75,27 @@ class _FlatTheta(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.layout.basis.constrain_log_jacobian(self.layout.baselines(value)).sum(-1)
+
+
+class BaselinePrior(Distribution):
+    """The user's prior on theta, as a density on the coefficients that theta is a linear function of."""
+
+    support = constraints.real_vector
+
+    def __init__(self, prior: Distribution, to_theta: Tensor) -> None:
+        self.prior, self.to_theta = prior, to_theta
+        super().__init__(event_shape=to_theta.shape[:1], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.to_theta.new_zeros(self.event_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.prior.log_prob(value @ self.to_theta)
+
+
+def has_theta_prior(priors: list[Prior]) -> bool:
+    return any(isinstance(prior.distribution, BaselinePrior) for prior in priors)
 
 
 @dataclass
@@ -138,12 +159,12 @@ def default_priors(layout: Layout, observations: Observations, vector: Tensor, c
     A coefficient per standard deviation of its covariate gets Student's t with 3 degrees of freedom. Its
     scale is 2.5 times the spread of the fitted baseline, or 2.5 if that is less than one.
     """
-    baseline = layout.predictors(vector, observations.design).baseline
-    spread = max(1.0, float((observations.table.position * baseline).sum(-1).std(correction=0)))
-    if layout.basis.has_discrete_domain:
-        spread = min(spread, 4.0)
+    spread = latent_spread(layout, observations, vector)
     is_baseline = torch.arange(layout.size) < layout.baseline.stop
-    (own,), (others,) = is_baseline.nonzero(as_tuple=True), (~covered & ~is_baseline).nonzero(as_tuple=True)
+    (own,), (others,) = (
+        (is_baseline & ~covered).nonzero(as_tuple=True),
+        (~covered & ~is_baseline).nonzero(as_tuple=True),
+    )
     wide = Normal(0.0, 10 * (spread + vector[own].abs()), validate_args=False)
     heavy = StudentT(vector.new_tensor(3.0), 0.0, 2.5 * spread, validate_args=False)
     priors: list[tuple[str, Tensor, Distribution]] = [("baseline", own, wide), ("coefficients", others, heavy)]
@@ -151,3 +172,12 @@ def default_priors(layout: Layout, observations: Observations, vector: Tensor, c
     if layout.coordinates.is_raw and (flat := _FlatTheta(layout)).log_prob(vector).isfinite():
         priors.append(("theta", own, flat))
     return [Prior(label, index, torch.ones_like(vector[index]), law) for label, index, law in priors if len(index)]
+
+
+def latent_spread(layout: Layout, observations: Observations, vector: Tensor) -> float:
+    """The standard deviation of the fitted baseline over the rows: the scale on which effects are large or small."""
+    baseline = layout.predictors(vector, observations.design).baseline
+    spread = max(1.0, float((observations.table.position * baseline).sum(-1).std(correction=0)))
+    if layout.basis.has_discrete_domain:
+        spread = min(spread, 4.0)
+    return spread

@@ -1,4 +1,4 @@
-"""Three ways to draw from a whitened posterior. Each gives noise `(chains, draws, size)` and statistics."""
+"""Four ways to draw from a whitened posterior. Each gives noise `(chains, draws, size)` and statistics."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,12 @@ import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from pyro.optim import ClippedAdam
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ...errors import OptionError, TrainingError
 from ...progress import progress_bar
+from .hmc import sample_chains
 from .whitened import SITE, WhitenedPosterior
 
 Draws = tuple[Tensor, dict[str, Tensor]]
@@ -23,13 +25,13 @@ _FULL_RANK_LIMIT = 100
 
 
 def laplace(posterior: WhitenedPosterior, chains: int, draws: int) -> Draws:
-    return torch.randn(chains, draws, len(posterior.free), dtype=torch.float64), {}
+    return torch.randn(chains, draws, posterior.size, dtype=torch.float64), {}
 
 
 def variational(
     posterior: WhitenedPosterior, chains: int, draws: int, make_guide: Callable[..., Any] | None, progress: bool | None
 ) -> Draws:
-    size = len(posterior.free)
+    size = posterior.size
     if make_guide is None:
         # The default guide starts as Laplace's approximation, so it has only a short way to go.
         kind = autoguide.AutoMultivariateNormal if size <= _FULL_RANK_LIMIT else autoguide.AutoNormal
@@ -55,13 +57,34 @@ def variational(
         for _ in range(steps):
             losses.append(svi.step())
             if math.isnan(losses[-1]):
-                raise TrainingError("The ELBO became NaN. Try method='nuts', or a tighter prior.")
+                raise TrainingError("The ELBO became NaN. Try method='hmc', or a tighter prior.")
             bar.update()
     if isinstance(guide, autoguide.AutoLaplaceApproximation):
         guide = guide.laplace_approximation()
     with torch.no_grad(), pyro.plate("draws", chains * draws):
-        noise: Any = poutine.trace(guide).get_trace().nodes[SITE]["value"]
-    return noise.expand(chains * draws, size).reshape(chains, draws, size), {}
+        trace: Any = poutine.trace(guide).get_trace()
+        trace.compute_log_prob(lambda _, site: not site_is_subsample(site))
+    log_guide = sum(site["log_prob"] for site in trace.nodes.values() if "log_prob" in site)
+    noise = trace.nodes[SITE]["value"].expand(chains * draws, size)
+    return noise.reshape(chains, draws, size), {
+        "log_guide": log_guide.double().expand(len(noise)).reshape(chains, draws)
+    }
+
+
+def hmc(posterior: WhitenedPosterior, chains: int, draws: int, warmup: int, progress: bool | None) -> Draws:
+    with progress_bar(warmup + draws, "posterior", progress) as bar:
+        return sample_chains(posterior.log_density, posterior.size, chains, draws, warmup, bar.update)
+
+
+class _RecordingNUTS(NUTS):
+    """Pyro does not report the energy. A trajectory keeps the energy that it starts with, so that is recorded."""
+
+    kinetic_energy = math.nan
+
+    def _sample_r(self, name: str) -> Any:
+        momentum, unscaled = super()._sample_r(name)
+        self.kinetic_energy = float(self._kinetic_energy(unscaled))
+        return momentum, unscaled
 
 
 def nuts(posterior: WhitenedPosterior, chains: int, draws: int, warmup: int, progress: bool | None) -> Draws:
@@ -73,29 +96,32 @@ def nuts(posterior: WhitenedPosterior, chains: int, draws: int, warmup: int, pro
 
 
 def _chain(posterior: WhitenedPosterior, draws: int, warmup: int, tick: Callable[[], Any]) -> Draws:
-    evaluations, steps = 0, []
+    evaluations, steps, kinetic_energies, positions = 0, [], [], []
 
     def potential(values: dict[str, Tensor]) -> Tensor:
         nonlocal evaluations
         evaluations += 1
         return -posterior.log_density(values[SITE])
 
-    def record(*_: Any) -> None:
+    def record(kernel: _RecordingNUTS, values: dict[str, Tensor], *_: Any) -> None:
         nonlocal evaluations
         steps.append(evaluations)
+        kinetic_energies.append(kernel.kinetic_energy)
+        positions.append(values[SITE].detach())
         evaluations = 0
         tick()
 
-    start = torch.randn(len(posterior.free), dtype=torch.float64)
-    kernel = NUTS(potential_fn=potential, step_size=0.3, target_accept_prob=0.9)
+    start = torch.randn(posterior.size, dtype=torch.float64)
+    kernel = _RecordingNUTS(potential_fn=potential, step_size=0.3, target_accept_prob=0.9)
     mcmc = MCMC(kernel, draws, warmup, initial_params={SITE: start}, hook_fn=record, disable_progbar=True)
     mcmc.run()
     noise, diverging = mcmc.get_samples()[SITE], torch.zeros(draws, dtype=torch.bool)
     diverging[mcmc.diagnostics()["divergences"]["chain 0"] if draws > 3 else []] = True
-    rows = max(1, 2**20 // len(posterior.observations))
+    starts = torch.stack([start, *positions][-draws - 1 : -1])
+    potentials = -torch.cat([posterior.log_density(part) for part in posterior.in_batches(starts)])
     statistics = {
         "diverging": diverging,
-        "lp": torch.cat([posterior.log_density(part) for part in noise.split(rows)]) + posterior.level,
+        "energy": potentials + potentials.new_tensor(kinetic_energies[-draws:]),
         "n_steps": torch.tensor(steps[-draws:]),
         "step_size": torch.full((draws,), float(kernel.step_size), dtype=torch.float64),
     }
