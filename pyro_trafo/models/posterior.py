@@ -122,4 +122,5 @@ class Posterior(FitInterface):
     def __repr__(self) -> str:
         chains, count, _ = self._fit.draws.vectors.shape
         table = self.summary().to_string(max_rows=30, float_format="{:.4g}".format) if self.coef().shape[1] else ""
-        return f"Posterior({self.method}, {chains * count:,} draws{self._diagnostic()}) of {self._fit.spec.formula}\n{table}".rstrip()
+        title = f"Posterior({self.method}, {chains * count:,} draws{self._diagnostic()}) of {self._fit.spec.formula}"
+        return f"{title}\n{table}".rstrip()

@@ -10,7 +10,7 @@ from ..arguments import check_choice, check_count
 from ..errors import NotFittedError, OptionError
 from ..formula import units
 from ..inference.bayes import samplers
-from ..inference.bayes.diagnostics import warn_about_chains, warn_unless_near_mode
+from ..inference.bayes.diagnostics import warn_about_chains, warn_about_importance_ratios, warn_unless_near_mode
 from ..inference.bayes.hierarchical import HierarchicalPosterior, hierarchical_posterior
 from ..inference.bayes.priors import default_priors, latent_spread
 from ..inference.bayes.pyro_model import PyroModel
@@ -95,7 +95,11 @@ def _checked_draws(
         log_density = torch.cat([target.log_density(part) for part in target.in_batches(flat)]).reshape(shape)
         statistics["lp"] = log_density + target.level
         if method == "svi":
-            warn_unless_near_mode(log_density, target.size, method)
+            if not warn_unless_near_mode(log_density, target.size, method):
+                log_ratios = (log_density - statistics["log_guide"]).flatten()
+                warn_about_importance_ratios(
+                    log_ratios, vectors.flatten(0, 1)[:, fit.spec.layout.baseline.stop :], target.size
+                )
         else:
             statistics["energy"] = statistics["energy"] - target.level
             warn_about_chains(noise, statistics, method)

@@ -1,6 +1,7 @@
-"""The default posterior against NUTS, and an ensemble on two workers against one."""
+"""The default posterior and HMC against NUTS, and an ensemble on two workers against one."""
 
 import sys
+import time
 
 import arviz as az
 
@@ -12,13 +13,33 @@ from .timing import best_time, report
 from .workloads import RHS, tabular
 
 
-def posterior(name):
-    model, runs = model_of(FITS[name]).fit(), []
-    default = best_time(lambda: model.posterior(progress=False), 3)
-    nuts = best_time(
-        lambda: runs.append(model.posterior("nuts", chains=4, draws=1000, progress=False)), 1, warm_up=False
+def sampled(model, method):
+    """A posterior, its CPU time, and its export."""
+    start = time.process_time()
+    found = model.posterior(method, progress=False)
+    return found, time.process_time() - start, found.to_arviz()
+
+
+def hmc_against_nuts(name, model, nuts_time, nuts_export):
+    _, seconds, export = sampled(model, "hmc")
+    ours, theirs = (az.summary(one, var_names=["shift", "baseline"], round_to="none") for one in (export, nuts_export))
+    gap = ((ours["mean"] - theirs["mean"]).abs() / (ours["mcse_mean"] ** 2 + theirs["mcse_mean"] ** 2) ** 0.5).max()
+    print(
+        f"  {name}: HMC takes {seconds:.1f} s; its means lie within {gap:.1f} Monte Carlo errors of NUTS; "
+        f"R-hat {ours['r_hat'].max():.3f}, {int(export.sample_stats['diverging'].sum())} divergences"
     )
-    exact, variational, export = runs[0].summary(), model.posterior(progress=False).summary(), runs[0].to_arviz()
+    cost, nuts_cost = 1000 * seconds / ours["ess_bulk"].min(), 1000 * nuts_time / theirs["ess_bulk"].min()
+    return (
+        report(f"1,000 effective draws, {name}", nuts_cost / cost, 20, ours=cost, theirs=nuts_cost, rival="NUTS")
+        and gap < 3.5
+    )
+
+
+def posterior(name):
+    model = model_of(FITS[name]).fit()
+    default = best_time(lambda: model.posterior(progress=False), 3)
+    chains, nuts, export = sampled(model, "nuts")
+    exact, variational = chains.summary(), model.posterior(progress=False).summary()
     means = ((variational["mean"] - exact["mean"]) / exact["sd"]).abs().max()
     spreads = (variational["sd"] / exact["sd"] - 1).abs().max()
     r_hat = max(float(az.rhat(export)[variable].max()) for variable in ("shift", "baseline"))
@@ -31,7 +52,7 @@ def posterior(name):
     is_fast = name != "gbsg_cox" or report(
         f"Default posterior of {name}", nuts / default, 10, ours=default, theirs=nuts, rival="NUTS"
     )
-    return agrees and is_fast
+    return hmc_against_nuts(name, model, nuts, export) and agrees and is_fast
 
 
 def ensemble():
@@ -46,4 +67,6 @@ def ensemble():
 
 
 if __name__ == "__main__":
-    sys.exit(not all([*map(posterior, ("gbsg_cox", "wine_polr", "cps_colr")), ensemble()]))
+    parts = sys.argv[1:] or ["gbsg_cox", "wine_polr", "cps_colr", "ensemble"]
+    met = [ensemble() if part == "ensemble" else posterior(part) for part in parts]
+    sys.exit(not all(met))

@@ -11,6 +11,7 @@ from pyro_trafo.inference.bayes.diagnostics import pareto_k
 from pyro_trafo.inference.bayes.hmc import sample_chains
 from pyro_trafo.isolation import isolated
 
+from ..cases import FITS, model_of
 from ..effects.simulated import trial
 
 SHORT = {"warmup": 50, "draws": 80}
@@ -84,7 +85,7 @@ def test_the_export_has_what_energy_and_prior_checks_need(tmp_path):
     export = posterior.to_arviz()
     assert list(export.posterior["smoothing_term"]) == ["s(x, k=4)", "s(g, bs='re')"]
     assert az.bfmi(export).min() > 0.3
-    assert 0 <= float(az.psens(export, component="prior", var_names=["smoothing"])["smoothing"].max()) < 1
+    assert 0 <= float(az.psens(export, component="prior", var_names=["smoothing", "shift"])["smoothing"].max()) < 1
     posterior.save(tmp_path / "posterior")
     loaded = pt.load(tmp_path / "posterior")
     assert loaded.summary("smoothing").equals(posterior.summary("smoothing")) and repr(loaded) == repr(posterior)
@@ -97,6 +98,15 @@ def test_the_energy_exceeds_the_potential_by_half_a_unit_for_each_dimension(grou
     options = {"chains": 1, "draws": 100, "warmup": 20}
     statistics = pt.LmNN("y ~ x", groups).posterior(method, **options).to_arviz().sample_stats
     assert float((statistics["energy"] + statistics["lp"]).mean()) == pytest.approx(1.5, abs=0.4)
+
+
+def test_a_variational_posterior_warns_where_it_cuts_off_a_tail_and_not_on_ordinary_data():
+    data = trial(200)
+    with pytest.warns(pt.ConvergenceWarning, match="Separation"):
+        model = pt.PolrNN("yes ~ marker", data.assign(marker=1.0 * data["yes"] * (data["x"] > 0))).fit()
+    with pytest.warns(pt.ConvergenceWarning, match="Pareto k"):
+        assert model.posterior().pareto_k > 0.7
+    assert "Pareto k" in repr(model_of(FITS["cps_colr"]).posterior())
 
 
 def test_pareto_k_is_that_of_arviz():

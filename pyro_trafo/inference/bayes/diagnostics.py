@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from pyro.ops.stats import fit_generalized_pareto, split_gelman_rubin
 from torch import Tensor
 
@@ -9,6 +10,11 @@ from ...errors import ConvergenceWarning, warn
 
 _CHECKED_DRAWS = 32
 _LARGEST_R_HAT = 1.05
+_LARGEST_PARETO_K = 0.7
+#: A change of a coefficient's mean, in standard deviations, or of the log of its standard deviation, that matters.
+_MATERIAL_CHANGE = 0.2
+#: A variance of the log importance ratios, for each dimension, that no good approximation has.
+_LARGE_MISMATCH = 0.25
 
 
 def warn_about_chains(noise: Tensor, statistics: dict[str, Tensor], method: str) -> None:
@@ -34,6 +40,30 @@ def warn_unless_near_mode(log_density: Tensor, size: int, method: str) -> bool:
         ConvergenceWarning,
     )
     return True
+
+
+def warn_about_importance_ratios(log_ratios: Tensor, coefficients: Tensor, size: int) -> None:
+    """Warn if Pareto k is high, and the mismatch reaches beyond the far tails.
+
+    On ordinary data k often exceeds its limit only because the baseline's increments have exponential tails,
+    which changes no coefficient. So it takes a second sign: ratios that vary widely, or draws `(D, k)` of the
+    `coefficients` whose mean or spread changes when they are reweighted.
+    """
+    if not (k := pareto_k(log_ratios)) > _LARGEST_PARETO_K:
+        return
+    # Truncated importance sampling (Ionides 2008).
+    weights = log_ratios.nan_to_num(-math.inf).softmax(0).clamp(max=len(log_ratios) ** -0.5)
+    weights, coefficients = weights / weights.sum(), coefficients[:, coefficients.std(0) > 0]
+    standardised = (coefficients - coefficients.mean(0)) / coefficients.std(0)
+    means = weights @ standardised
+    changes = torch.cat([means, (weights @ (standardised - means) ** 2).log() / 2]).abs()
+    chance = math.sqrt(2 * math.log(len(changes) + 1)) * float(weights.norm())
+    if (changes > _MATERIAL_CHANGE + chance).any() or not log_ratios.var() < _LARGE_MISMATCH * size:
+        warn(
+            f"The variational posterior is poor: its Pareto k is {k:.2f}, above {_LARGEST_PARETO_K}, and its intervals "
+            "may be too narrow. Use method='hmc'.",
+            ConvergenceWarning,
+        )
 
 
 def pareto_k(log_ratios: Tensor) -> float:
