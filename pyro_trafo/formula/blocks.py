@@ -11,6 +11,11 @@ from ..terms.linear import Linear
 from ..terms.network import Network
 from ..terms.offset import Offset
 
+#: The bulk of a column is judged from about so many of its rows.
+_BULK_ROWS = 64
+#: A mean that lies this many typical distances from the median is the work of outliers, such as a code for "missing".
+_OUTLYING_MEAN = 1e4
+
 
 @dataclass
 class Block:
@@ -70,7 +75,7 @@ class Block:
         spread = reach * np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(design))
         self.spread = np.where(is_constant, np.maximum(np.abs(mean), 1.0), spread)
         self.is_constant = is_constant
-        self.centre = mean if is_centred else np.zeros_like(mean)
+        self.centre = _centre_of(design, mean) if is_centred else np.zeros_like(mean)
 
     def matrix(self, columns: list[Column]) -> np.ndarray | Codes:
         """The design as the model works on it, or the weights on the term's baselines."""
@@ -101,3 +106,14 @@ class Block:
     @property
     def is_linear(self) -> bool:
         return isinstance(self.term, Linear)
+
+
+def _centre_of(design: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The mean, or the median where centring on the mean would leave most rows constant but for rounding."""
+    rows = np.sort(design[:: 1 + len(design) // _BULK_ROWS], axis=0)
+    median = rows[len(rows) // 2]
+    distances = np.sort(np.abs(rows - median), axis=0)
+    ties = (distances == 0).sum(0)
+    # The lower quartile of the distances that are not zero.
+    typical = distances[np.minimum(ties + (len(rows) - ties) // 4, len(rows) - 1), np.arange(len(mean))]
+    return np.where((typical > 0) & (np.abs(mean - median) / _OUTLYING_MEAN > typical), median, mean)

@@ -11,6 +11,7 @@ from ..design.layout import Layout
 from ..design.partitioned import TrainingRows, in_memory
 from ..design.penalties import Penalty
 from ..errors import TrainingError
+from .divergence import Divergence, find_divergence
 from .estimate import Estimate, curvature
 from .hessian.aliasing import find_aliases
 from .hessian.derivatives import Expansion, Likelihood
@@ -49,7 +50,7 @@ class Result:
     """What the caller has to tell the user about."""
 
     estimate: Estimate
-    #: The coefficients that run off to infinity.
+    #: The coefficients that Newton's method saw run off to infinity.
     diverging: Tensor | None = None
     #: Why the estimate is not the optimum, if it is not and the user did not ask to stop.
     shortfall: Shortfall | None = None
@@ -57,6 +58,8 @@ class Result:
     interruption: BaseException | None = None
     #: Of the rows that were trained on, without penalties.
     log_likelihood: float | None = None
+    #: Why the likelihood has no finite optimum, if it has none.
+    divergence: Divergence | None = None
 
 
 class Problem:
@@ -144,6 +147,9 @@ class Problem:
             meat = meat_of(self.layout, rows, vector).plus_penalty(self.layout, vector, penalty)
             covariance = replace(covariance, meat=meat)
         is_whole = result.interruption is None
+        if is_whole:
+            state = penalty, vector, expansion, result.diverging
+            result = replace(result, divergence=find_divergence(self.layout, self.observations, self.held, *state))
         estimate = replace(
             result.estimate,
             vector=vector,
@@ -152,7 +158,7 @@ class Problem:
             covariance=covariance,
             edf=edf,
             method=self.method,
-            converged=result.estimate.converged and is_whole,
+            converged=result.estimate.converged and is_whole and result.divergence is None,
             history=[*self.previous.history, *history],
         )
         shortfall = result.shortfall if is_whole else None

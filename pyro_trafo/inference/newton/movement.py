@@ -13,6 +13,10 @@ _TINY_STEP, _TINY_TERM_MOVEMENT = 1e-4, 1e-2
 _DIVERGING_MOVEMENT, _DIVERGING_SHARE = 1e-3, 0.02
 #: The same for the baselines, whose movement sums over many coefficients.
 _DIVERGING_BASELINE_MOVEMENT = 1e-2
+#: A mean negative log-likelihood below this is zero but for Newton's tolerance.
+_CERTAIN = 1e-6
+#: A change by less than this share of a coefficient is rounding error, however far it moves an outlying row.
+_ROUNDING_SHARE = 1e-9
 
 
 def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict[str, float]:
@@ -37,6 +41,7 @@ def _baseline_movement(likelihood: Likelihood, change: Tensor) -> float:
 
 def largest_movement(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> float:
     """The largest of the `movements`; zero for a step so small that a pass over the rows is not worth it."""
+    direction = direction.masked_fill(direction.abs() < _ROUNDING_SHARE * vector.abs(), 0.0)
     # No entry of a standardised column exceeds the square root of the number of rows.
     term_bounds = direction[likelihood.layout.baseline.stop :].abs() * likelihood.count**0.5
     if direction.abs().max() <= _TINY_STEP and not (term_bounds > _TINY_TERM_MOVEMENT).any():
@@ -44,13 +49,19 @@ def largest_movement(likelihood: Likelihood, vector: Tensor, direction: Tensor) 
     return max(movements(likelihood, vector, direction).values())
 
 
-def diverging_coefficients(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> Tensor | None:
-    """A mask of the coefficients that go to infinity along `direction`, if there are any."""
+def diverging_coefficients(likelihood: Likelihood, vector: Tensor, direction: Tensor, value: float) -> Tensor | None:
+    """A mask of the coefficients that go to infinity along `direction`, if there are any.
+
+    `value` is the negative log-likelihood at `vector`.
+    """
     layout = likelihood.layout
     speed = direction.abs() * likelihood.reach
     speed[layout.baseline] = 0
     diverging = speed > max(_DIVERGING_MOVEMENT, _DIVERGING_SHARE * float(speed.max()))
-    # A single baseline may end at infinity, as a survival curve may reach zero: that is a proper estimate.
-    if len(layout.shares) > 1 and not diverging.any():
+    # A single flexible baseline may end at infinity, as a survival curve may reach zero: that is a proper estimate.
+    # A straight line cannot, and neither can a baseline under which every row is certain.
+    is_line = layout.basis.size == 2 and not layout.basis.has_discrete_domain
+    is_certain = abs(value) < _CERTAIN * likelihood.total_weight
+    if (len(layout.shares) > 1 or is_line or is_certain) and not diverging.any():
         diverging[layout.baseline] = movements(likelihood, vector, direction)["baseline"] > _DIVERGING_BASELINE_MOVEMENT
     return diverging if torch.any(diverging) else None

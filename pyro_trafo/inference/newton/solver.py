@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from ...design.penalties import Penalty
@@ -31,6 +32,10 @@ _NEAR_MODE = 0.05
 _NEARLY_SETTLED_EDF_CHANGE, _NEARLY_SETTLED_DESCENT = 0.05, 1e-2
 #: A full step leaves a coefficient within this of the bound that it was sent to.
 _BOUND_ROUNDING = 1e-12
+
+#: A runaway step moves the rows that it separates by about one latent unit. After this many, they have no weight left
+#: in the Hessian, and a further decrease of the objective by this much must come from the other rows.
+_PLATEAU_STEPS, _PLATEAU_DECREASE = 100, 1e-4
 
 #: A kink of the latent density is rounded off over these widths in turn, with a few steps at each.
 _KINK_WIDTHS, _STEPS_PER_KINK_WIDTH = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4), 8
@@ -88,6 +93,23 @@ class Newton:
 
         A `rough` run only prepares for another. `after_step` ends the run by returning true.
         """
+        self._descend(held, most, rough, after_step)
+        while self.steps < most and not self.stopped and self._leaves_plateau(held):
+            self._descend(held, most, rough, after_step)
+        if self.converged and not rough and self.runaway is None and self.layout.latent.kink_information:
+            self._settle_on_kinks(held)
+
+    def diverging(self) -> Tensor | None:
+        """A mask of the coefficients that go to infinity, if any do."""
+        if self.runaway is None:
+            return None
+        return diverging_coefficients(self.likelihood, self.vector, self.runaway, self.expansion.value)
+
+    def step(self, held: Tensor) -> Step:
+        """The step to the minimum of the objective's quadratic model."""
+        return newton_step(self.total(), self.vector, self.lower, held, self.penalty)
+
+    def _descend(self, held: Tensor, most: int, rough: bool, after_step: Callable[[], bool] | None) -> None:
         rules = StoppingRules(self.likelihood, rough=rough)
         self.converged, self.runaway = False, None
         while self.steps < most and not (self.converged or self.stopped):
@@ -95,16 +117,24 @@ class Newton:
             if not self._iterate(held, rules):
                 break
             self.stopped = bool(after_step and after_step())
-        if self.converged and not rough and self.runaway is None and self.layout.latent.kink_information:
-            self._settle_on_kinks(held)
 
-    def diverging(self) -> Tensor | None:
-        """A mask of the coefficients that go to infinity, if any do."""
-        return None if self.runaway is None else diverging_coefficients(self.likelihood, self.vector, self.runaway)
+    def _leaves_plateau(self, held: Tensor) -> bool:
+        """Move far along a runaway step if the objective falls again from there, and say whether it does.
 
-    def step(self, held: Tensor) -> Step:
-        """The step to the minimum of the objective's quadratic model."""
-        return newton_step(self.total(), self.vector, self.lower, held, self.penalty)
+        One row with a huge covariate holds the steps back until its probability is one, which looks like separation.
+        """
+        diverging = self.diverging()
+        if self.runaway is None or diverging is None or not diverging[self.layout.baseline.stop :].any():
+            return False
+        vector, expansion = self.vector, self.expansion
+        promised = abs(float(self.total().gradient @ self.runaway))
+        ceiling = self.objective - 10 * promised - _PLATEAU_DECREASE * self.penalty.total_weight / self.likelihood.count
+        self.vector = torch.where(held, vector, (vector + _PLATEAU_STEPS * self.runaway).maximum(self.lower))
+        self.expansion = self.likelihood.expand(self.layout.linear(self.vector))
+        if math.isfinite(self.expansion.value) and self._line_search(self.step(held)) and self.objective < ceiling:
+            return True
+        self.vector, self.expansion = vector, expansion
+        return False
 
     def _iterate(self, held: Tensor, rules: StoppingRules) -> bool:
         """Take one step, and set `converged` and `runaway`. False if the line search fails."""
