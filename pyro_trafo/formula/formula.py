@@ -96,20 +96,21 @@ class FormulaReader:
         self.binder.register_lag = lambda call: self.lags.add_call(call, self.binder)
         self.autoregression: tuple[str, dict[int, str]] | None = None
 
-    def read(self, formula: str, weights: str | None) -> Formula:
+    def read(self, formula: str, *reserved: str | None) -> Formula:
+        """`reserved` are the columns of options, such as the weights, which a `.` leaves out."""
         try:
-            return self._read(formula, weights)
+            return self._read(formula, reserved)
         except RecursionError:
             raise FormulaError("An expression in the formula is too long to read. Compute it as a column.") from None
 
-    def _read(self, formula: str, weights: str | None) -> Formula:
+    def _read(self, formula: str, reserved: tuple[str | None, ...]) -> Formula:
         response_text, part_texts = split_formula(formula)
         self.response = Response.parse(syntax_tree(parse_response(response_text)), self.binder)
         response_columns = data_columns(self.response.parts.values())
         written: list[FormulaTerm] = []
         for part in PARTS:
             interacting = [e for one in written if one.part == "interacting" for e in one.inputs]
-            taken = {*response_columns, *data_columns(interacting), weights}
+            taken = {*response_columns, *data_columns(interacting), *reserved}
             parsed = parse_part(part_texts[part], [column for column in self.columns if column not in taken])
             present = {frozenset(term.factors) for term in parsed}
             written += [one for term in parsed if (one := self._term(term, part, present))]

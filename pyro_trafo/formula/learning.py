@@ -88,8 +88,8 @@ def learn(
     columns = [inputs_of(block, variables, values, table) for block in blocks]
     _learn_terms(blocks, columns, basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
-    if sampling is not None and outcome.clusters is not None and typical is None:
-        check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns)
+    if sampling is not None and outcome.clusters is not None:
+        check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns, is_sample=typical is not None)
     if scales_shift and is_free:
         _centre_distant_scales(blocks, columns, matrices)
     elif has_scaling and not scales_shift:
@@ -123,6 +123,7 @@ def learn(
         lags=formula.lags,
         autoregression=autoregression,
         weights=options.weights,
+        is_weighted=outcome.weights is not None,
         sampling=sampling,
         covariate_columns=formula.covariate_columns,
         context=formula.context,

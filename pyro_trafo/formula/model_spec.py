@@ -51,6 +51,7 @@ class ModelSpec:
     autoregression: Autoregression | None
     #: The column of case weights, if they were given by name.
     weights: str | None
+    is_weighted: bool
     #: None unless the errors are robust.
     sampling: Sampling | None
     covariate_columns: list[str]

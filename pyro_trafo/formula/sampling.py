@@ -44,8 +44,10 @@ class Sampling:
     def for_weights(self, weights: Tensor | None) -> "Sampling":
         if weights is None:
             return self
-        relative = weights / weights.max()
-        return Sampling(self.cluster, float(relative.sum() / relative.square().sum() / weights.max()))
+        return self.for_sums(float(weights.sum()), float(weights.square().sum()))
+
+    def for_sums(self, weights: float, squared_weights: float) -> "Sampling":
+        return Sampling(self.cluster, weights / squared_weights)
 
     def for_training(self, outcome: Outcome, table: Table) -> Outcome:
         """The outcome of the table's rows, with scaled weights and with clusters."""
@@ -75,8 +77,13 @@ def warn_of_fractional_weights(weights: Tensor | None) -> None:
         )
 
 
-def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: list[list[Any]]) -> None:
-    """Refuse or warn where a sandwich would be far too small. `columns` are the inputs of each block."""
+def check_clusters(
+    name: str, clusters: Tensor, blocks: list[Block], columns: list[list[Any]], *, is_sample: bool
+) -> None:
+    """Refuse or warn where a sandwich would be far too small. `columns` are the inputs of each block.
+
+    In a sample of the rows, a rare level can seem to lie in one cluster when it does not.
+    """
     codes, distinct = pd.factorize(clusters.numpy())
     if len(distinct) < 2:
         raise DataError(f"cluster={name!r} has one value, but cluster errors need many clusters. Name another column.")
@@ -98,7 +105,7 @@ def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: li
                     f"The levels of {block.label} lie within single clusters of {name!r}, where the fitted effects "
                     "hide the variation that cluster errors measure. Keep either the random effect or cluster=."
                 )
-        elif is_confined.any():
+        elif is_confined.mean() > (0.5 if is_sample else 0):
             confined.append(key_of(block))
     if confined:
         warn(

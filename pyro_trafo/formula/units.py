@@ -43,7 +43,8 @@ def coefficients(spec: ModelSpec, vector: Tensor, aliased: Tensor, which: str) -
     """Names, and values `(..., k)` for vectors `(..., p)`. The coefficient of a collinear column is NaN."""
     check_choice("which", which, KINDS)
     if which == "interacting":
-        return _interacting(spec, vector)
+        values = interacting_values(spec, vector).masked_fill(is_collinear_effect(spec), torch.nan)
+        return interacting_names(spec), values.numpy()
     names, index, spread = places(spec, which)
     return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
 
@@ -60,20 +61,29 @@ def unreported(spec: ModelSpec, aliased: Tensor) -> Tensor:
     return aliased & ~in_smooths(spec)
 
 
-def _interacting(spec: ModelSpec, vector: Tensor) -> tuple[list[str], np.ndarray]:
+def interacting_names(spec: ModelSpec) -> list[str]:
+    suffixes = ["", *(f":{name}" for name in spec.effect_names)]
+    return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(spec.layout.basis.size)]
+
+
+def is_collinear_effect(spec: ModelSpec) -> Tensor:
+    return tensor(spec.effect_map).isnan().any(1).repeat_interleave(spec.layout.basis.size)
+
+
+def interacting_values(spec: ModelSpec, vector: Tensor) -> Tensor:
+    """theta at zero covariates and its slope in each column, differentiable in the vector. A collinear one is zero."""
     layout = spec.layout
-    baselines = layout.coordinates.linear(layout.baselines(vector)).clone()
-    effect_map = tensor(spec.effect_map)
-    effects = effect_map @ baselines
+    baselines = layout.coordinates.linear(layout.baselines(vector))
+    effects = tensor(spec.effect_map).nan_to_num(0.0) @ baselines
     if not layout.coordinates.is_raw:
         constant = torch.zeros_like(effects[..., 0])
         constant[..., :1] = _centring(spec, vector, "shifting")
-        effects[..., 0] -= _level(spec, vector, effects[..., 0], constant)
+        level = effects[..., 0] - _level(spec, vector, effects[..., 0], constant)
+        effects = torch.cat([level[..., None], effects[..., 1:]], -1)
     theta = layout.coordinates.theta(effects)
     if not layout.scale_shift:
         theta = theta * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
-    suffixes = ["", *(f":{name}" for name in spec.effect_names)]
-    return [f"theta[{k}]{suffix}" for suffix in suffixes for k in range(layout.basis.size)], theta.flatten(-2).numpy()
+    return theta.flatten(-2)
 
 
 def _centring(spec: ModelSpec, vector: Tensor, part: str) -> Tensor:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ..memory import require_memory
@@ -93,7 +93,9 @@ class Covariance:
 
 def critical_value(covariance: Covariance | None, level: float) -> float:
     """The number of standard errors to either side of an estimate that make an interval at this level."""
-    return float(stdtrit(math.inf if covariance is None else covariance.df, (1 + level) / 2))
+    if covariance is None or math.isinf(covariance.df):
+        return float(ndtri((1 + level) / 2))
+    return float(stdtrit(covariance.df, (1 + level) / 2))
 
 
 def _sandwich_diagonal(factor: Cholesky, meat: Meat) -> Tensor:

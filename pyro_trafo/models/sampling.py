@@ -40,6 +40,11 @@ def posterior_fit(
 ) -> PosteriorFit:
     check_choice("method", method, _DEFAULTS)
     check_choice("smoothing", smoothing, ("fixed", "sample"))
+    if fit.spec.layout.robust:
+        raise OptionError(
+            "A posterior takes the rows as independent and their weights as frequencies, so it would ignore robust= "
+            "and cluster=. Use confint() and predict(level=), or model the clusters with s(g, bs='re')."
+        )
     given = zip(("chains", "draws", "warmup"), (chains, draws, warmup), _DEFAULTS[method], (1, 4, 0), strict=True)
     chains, draws, warmup = (
         usual if value is None else check_count(name, value, least) for name, value, usual, least in given

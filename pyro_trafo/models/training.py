@@ -16,6 +16,7 @@ from ..errors import OptionError
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
 from ..formula.modules import build_modules
+from ..formula.sampling import warn_of_fractional_weights
 from ..formula.splitting import training_and_validation
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting
@@ -54,6 +55,8 @@ def untrained_fit(
 ) -> tuple[PointFit, np.ndarray]:
     """Learn the model's specification from the table. Gives the fit, and which rows it uses."""
     spec, observations, kept = learn(options, table)
+    if spec.sampling is None:
+        warn_of_fractional_weights(observations.outcome.weights)
     fit = PointFit(
         spec=spec,
         seed=seed,

@@ -34,8 +34,6 @@ def coefficient_plot(fit: Fit, _: None, *, which: str | None = None, level: floa
         return units.coefficients(spec, vectors, estimate.aliased, which)[1][..., shown]
 
     def errors(estimate: Estimate) -> np.ndarray:
-        if which == "interacting":
-            return np.full(shown.sum(), np.nan)
         return standard_errors(spec, estimate, which)[shown]
 
     points = pd.DataFrame({"term": terms, "name": names})[shown].reset_index(drop=True)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from ..inference.estimate import Estimate
+from ..results.coefficients import critical_value_of
 from ..results.fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from .canvas import POOLED, percent
 
@@ -35,7 +35,7 @@ def with_limits(fit: Fit, quantity: Quantity, points: pd.DataFrame, name: str, l
         return points.assign(**{name: value, "lower": lower, "upper": upper})
 
     def normal(value: np.ndarray, error: np.ndarray) -> pd.DataFrame:
-        reach = ndtri((1 + level) / 2) * error
+        reach = critical_value_of(fit, level) * error
         return frame(value, value - reach, value + reach)
 
     def at(estimate: Estimate) -> np.ndarray:

@@ -1,23 +1,40 @@
 """The coefficients of an estimate in the data's units, with their names and standard errors."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtr
 from torch import Tensor
 
 from ..arguments import check_choice
 from ..formula import units
 from ..formula.model_spec import ModelSpec
 from ..formula.placement import key_of
+from ..inference.covariance import critical_value
 from ..inference.estimate import Estimate
+from ..memory import require_memory
 from ..terms.base import check_width
+from .fit import EnsembleFit, Fit, PointFit
 
 ADDITIVE_PARTS = ("shifting", "scaling", "autoregressive")
+#: The choices of `which`. "all" has the interacting coefficients first.
+_JOINT_ORDER = ("interacting", *ADDITIVE_PARTS)
+_CHOICES = (*units.KINDS, "all")
+#: A Jacobian is worked out in blocks of so many numbers.
+_BLOCK_NUMBERS = 2**21
 
 
 def coefficient_series(spec: ModelSpec, estimate: Estimate, which: str) -> pd.Series:
-    names, values = units.coefficients(spec, estimate.vector, estimate.aliased, which)
+    check_choice("which", which, _CHOICES)
+    if which == "all":
+        parts = [coefficient_series(spec, estimate, part) for part in _JOINT_ORDER]
+        values = np.concatenate([part.to_numpy() for part in parts])
+        names = [f"{'scaling:' * (part.name == 'scaling')}{name}" for part in parts for name in part.index]
+    else:
+        names, values = units.coefficients(spec, estimate.vector, estimate.aliased, which)
     return pd.Series(values, pd.Index(names, dtype=object), name=which)
 
 
@@ -42,26 +59,73 @@ def unknown_variance(spec: ModelSpec, estimate: Estimate) -> Tensor:
 
 
 def covariance_frame(spec: ModelSpec, estimate: Estimate, which: str) -> pd.DataFrame:
-    check_choice("which", which, ADDITIVE_PARTS)
-    names, index, spread = units.places(spec, which)
+    names, covariance = coefficient_series(spec, estimate, which).index, estimate.covariance
     check_width("vcov()", len(names), "confint() and summary() give the standard errors without it.")
-    covariance, unknown = estimate.covariance, unknown_variance(spec, estimate)[index]
-    block = torch.zeros(len(names), len(names)) if covariance is None else covariance.block(index)
-    block = (block / spread / spread[:, None]).masked_fill(unknown | unknown[:, None], torch.nan)
-    return pd.DataFrame(block.numpy(), pd.Index(names, dtype=object), pd.Index(names, dtype=object))
+    unknown = _unknown(spec, estimate, which)
+    if covariance is None:
+        block = torch.zeros(len(names), len(names), dtype=torch.float64)
+    elif which in ADDITIVE_PARTS:
+        _, index, spread = units.places(spec, which)
+        block = covariance.block(index) / spread / spread[:, None]
+    else:
+        require_memory(f"vcov({which!r})", 3 * len(names) * spec.layout.size, "Use confint() or predict(level=).")
+        rows = list(_interacting_jacobian(spec, estimate.vector))
+        for _, index, spread in (units.places(spec, part) for part in ADDITIVE_PARTS if which == "all"):
+            rows.append((index[:, None] == torch.arange(spec.layout.size)) / spread[:, None])
+        block = covariance.matrix_of(torch.cat(rows))
+    return pd.DataFrame(block.masked_fill(unknown | unknown[:, None], torch.nan).numpy(), names, names)
 
 
 def standard_errors(spec: ModelSpec, estimate: Estimate, which: str) -> np.ndarray:
-    check_choice("which", which, ADDITIVE_PARTS)
-    _, index, spread = units.places(spec, which)
-    variances = torch.zeros_like(estimate.vector) if estimate.covariance is None else estimate.covariance.variances()
-    return (variances.masked_fill(unknown_variance(spec, estimate), torch.nan)[index].sqrt() / spread).numpy()
+    check_choice("which", which, _CHOICES)
+    if which == "all":
+        return np.concatenate([standard_errors(spec, estimate, part) for part in _JOINT_ORDER])
+    covariance, unknown = estimate.covariance, _unknown(spec, estimate, which)
+    if covariance is None or not len(unknown):
+        errors = torch.zeros(len(unknown), dtype=torch.float64)
+    elif which == "interacting":
+        check_width("The errors of the baseline", len(unknown), "predict(level=) gives limits at chosen responses.")
+        errors = torch.cat(
+            [covariance.variances_of(own) for own in _interacting_jacobian(spec, estimate.vector)]
+        ).sqrt()
+    else:
+        _, index, spread = units.places(spec, which)
+        errors = covariance.variances(index).sqrt() / spread
+    return errors.masked_fill(unknown, torch.nan).numpy()
 
 
-def coefficient_table(estimates: pd.Series, errors: np.ndarray, level: float = 0.95) -> pd.DataFrame:
+def _unknown(spec: ModelSpec, estimate: Estimate, which: str) -> Tensor:
+    if which == "all":
+        return torch.cat([_unknown(spec, estimate, part) for part in _JOINT_ORDER])
+    if which == "interacting":
+        return units.is_collinear_effect(spec) | (estimate.covariance is None)
+    return unknown_variance(spec, estimate)[units.places(spec, which).where]
+
+
+def _interacting_jacobian(spec: ModelSpec, vector: Tensor) -> Iterator[Tensor]:
+    """In blocks of rows. Each coefficient gets its own copy of the vector, so that one pass gives all gradients."""
+    count = len(spec.effect_map) * spec.layout.basis.size
+    for rows in torch.arange(count).split(max(1, _BLOCK_NUMBERS // len(vector))):
+        with torch.inference_mode(False), torch.enable_grad():
+            vectors = vector.expand(len(rows), -1).clone().requires_grad_()
+            own = units.interacting_values(spec, vectors)[:, int(rows[0]) :].diagonal()
+            (jacobian,) = torch.autograd.grad(own.sum(), vectors)
+        yield jacobian
+
+
+def critical_value_of(fit: Fit, level: float) -> float:
+    """The standard errors to either side of an estimate that make an interval. Members share their clusters."""
+    first = fit.members[0] if isinstance(fit, EnsembleFit) else fit
+    return critical_value(first.estimate.covariance if isinstance(first, PointFit) else None, level)
+
+
+def coefficient_table(spec: ModelSpec, estimate: Estimate, which: str, level: float = 0.95) -> pd.DataFrame:
     """Wald statistics and intervals."""
+    estimates, errors = coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = np.where(errors > 0, estimates.to_numpy() / errors, np.nan)
-    reach = ndtri(0.5 + level / 2) * errors
-    columns = {"coef": estimates, "se": errors, "z": z, "p": 2 * ndtr(-np.abs(z))}
+    df = math.inf if estimate.covariance is None else estimate.covariance.df
+    p = 2 * (ndtr(-np.abs(z)) if math.isinf(df) else stdtr(df, -np.abs(z)))
+    reach = critical_value(estimate.covariance, level) * errors
+    columns = {"coef": estimates, "se": errors, "z": z, "p": p}
     return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})

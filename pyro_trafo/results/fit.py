@@ -27,6 +27,7 @@ from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
 from ..inference.hessian.aliasing import find_aliases
 from ..inference.newton.start import starting_vector
+from ..inference.testing.significance import Significance
 from .row_counts import RowCounts
 from .rows import over_observed_rows
 
@@ -99,6 +100,9 @@ class PointFit(Fit):
     observations: TrainingRows | None = None
     #: The training log-likelihood, where there is no table to compute it from.
     recorded_log_likelihood: float | None = None
+    #: What a file keeps of the results that need the rows: tests of penalised terms, and limits of random effects' sds.
+    recorded_tests: Mapping[str, Significance] | None = None
+    recorded_limits: Mapping[str, tuple[float, float]] | None = None
 
     def predictors(self, design: Design) -> Predictors:
         return self.estimate.predictors(self.spec.layout, design)
@@ -249,7 +253,7 @@ class Draws:
         if estimate.covariance is None:
             raise NotFittedError("A member has no covariance matrix to draw from.")
         noise = tensor(np.random.default_rng(seed).normal(size=(1, count, len(estimate.vector))))
-        return cls(estimate, estimate.vector + estimate.covariance.factor.colouring()(noise) * estimate.covariance.kept)
+        return cls(estimate, estimate.vector + estimate.covariance.draws(noise))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

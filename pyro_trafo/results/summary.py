@@ -1,5 +1,7 @@
 """What the summary of a fit says: its facts, its tables, and how to read them."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,14 @@ from ..formula.formula import data_columns
 from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
 from ..messages import few
-from .coefficients import ADDITIVE_PARTS, coefficient_series, coefficient_table, names_at, standard_errors
+from ..terms.factor import Factor
+from .coefficients import ADDITIVE_PARTS, coefficient_series, coefficient_table, names_at
 from .fit import PointFit
 from .summary_display import Summary
+from .testing.terms import penalised_tests
+
+#: A summary lists the thresholds of an ordinal response unless it has more than this many, with their effects.
+_MOST_THRESHOLDS = 1000
 
 #: By latent distribution: what a shift coefficient is, and what its exponential multiplies.
 _READINGS = {
@@ -66,6 +73,10 @@ def summarise(fit: PointFit) -> Summary:
     if list(counts.kinds) != ["exact"]:
         rows += f" ({', '.join(f'{count:,} {kind}' for kind, count in counts.kinds.items())})"
     facts = _description(spec) | {"rows": rows + (f"; {counts.left_out:,} left out" if counts.left_out else "")}
+    facts |= _sampling(spec, estimate)
+    if spec.is_weighted and layout.robust:
+        # They would depend on the weights' scale, which means nothing.
+        del statistics["AIC"], statistics["BIC"]
     facts["fit"] = f"{estimate.method}, {'converged' if estimate.converged else 'NOT converged'}"
     facts |= {name: f"{value:.2f}" for name, value in statistics.items() if not np.isnan(value)}
 
@@ -73,15 +84,19 @@ def summarise(fit: PointFit) -> Summary:
     in_smooth = units.in_smooths(spec)
     tables = {}
     for which in ADDITIVE_PARTS:
-        table = coefficient_table(coefficient_series(spec, estimate, which), standard_errors(spec, estimate, which))
+        table = coefficient_table(spec, estimate, which)
         tables[which] = table[~in_smooth[units.places(spec, which).where].numpy()]
     if _has_ratio(layout.latent.name):
         with np.errstate(over="ignore"):
             tables["shifting"] = tables["shifting"].assign(**{"exp(coef)": np.exp(tables["shifting"]["coef"])})
+    p_values = {label: test.p_value for label, test in penalised_tests(fit).items()}
     smooths = pd.DataFrame(
-        [(float(estimate.edf[q.where].sum()), q.where.stop - q.where.start) for q in layout.quadratics],
+        [
+            (float(estimate.edf[q.where].sum()), q.where.stop - q.where.start, p_values.get(q.label, np.nan))
+            for q in layout.quadratics
+        ],
         index=pd.Index([quadratic.label for quadratic in layout.quadratics], dtype=object),
-        columns=["edf", "size"],
+        columns=["edf", "size", "p"],
     )
     return Summary(
         fit.model_name,
@@ -91,7 +106,32 @@ def summarise(fit: PointFit) -> Summary:
         tables["autoregressive"],
         smooths,
         _notes(spec, estimate),
+        _thresholds(spec, estimate),
     )
+
+
+def _sampling(spec: ModelSpec, estimate: Estimate) -> dict[str, str]:
+    """How the weights were read, and what kind the errors are."""
+    facts = {}
+    if spec.is_weighted:
+        as_frequencies = "frequencies: a weight of 3 counts as three rows"
+        facts["weights"] = "sampling weights: only their ratios matter" if spec.layout.robust else as_frequencies
+    if estimate.covariance is not None and (meat := estimate.covariance.meat) is not None:
+        cluster = spec.sampling and spec.sampling.cluster
+        clusters = "" if meat.n_clusters is None else f", for {meat.n_clusters:,} clusters of {cluster!r}"
+        facts["errors"] = f"robust (sandwich){clusters}"
+    return facts
+
+
+def _thresholds(spec: ModelSpec, estimate: Estimate) -> pd.DataFrame:
+    """The coefficients of `coef("interacting")`, each named by the two levels that it parts."""
+    levels, suffixes = spec.response.levels or [], ["", *(f":{name}" for name in spec.effect_names)]
+    names = [f"{low}|{high}{suffix}" for suffix in suffixes for low, high in itertools.pairwise(levels)]
+    # Those of an interacting smooth or network mean nothing one by one.
+    is_plain = all(block.is_linear or isinstance(block.term, Factor) for block in spec.blocks_in("interacting"))
+    if not (is_plain and len(levels) == spec.layout.basis.size + 1 and len(names) <= _MOST_THRESHOLDS):
+        return pd.DataFrame(columns=["coef", "se", "z", "p", "lower", "upper"], dtype=float)
+    return coefficient_table(spec, estimate, "interacting").set_axis(pd.Index(names, dtype=object))
 
 
 def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
@@ -117,6 +157,10 @@ def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
             notes.append("The intercept is scaled and the shift is not, so the shift covariates' origins matter.")
     if spec.autoregression is not None:
         notes.append("A negative autoregressive coefficient means positive dependence on that lag.")
+    if estimate.covariance is not None and math.isfinite(df := estimate.covariance.df):
+        notes.append(f"p-values and limits use the t distribution with {df:,} degrees of freedom.")
+    if any(quadratic.label != "baseline" for quadratic in layout.quadratics):
+        notes.append("The p of a smooth or penalised term tests that it has no effect, as anova() does.")
     if layout.sparse is not None:
         notes.append("Standard errors and p-values ignore the lasso's selection, and so overstate certainty.")
     if layout.networks:

@@ -19,15 +19,18 @@ class Summary:
     coefficients: pd.DataFrame
     scaling: pd.DataFrame
     autoregressive: pd.DataFrame
-    #: One row for each penalty on a smooth, a random effect or a ridge term, with its `edf`.
+    #: One row for each penalty on a smooth, a random effect or a ridge term, with its `edf` and its test's `p`.
     smooths: pd.DataFrame
     notes: list[str]
+    #: Of an ordinal response, at zero covariates, with the columns of `coefficients`.
+    thresholds: pd.DataFrame
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         tables = {
             "Shift coefficients": self.coefficients,
             "Autoregressive coefficients": self.autoregressive,
             "Scaling coefficients": self.scaling,
+            "Thresholds": self.thresholds,
             "Smooth and penalised terms": self.smooths,
         }
         return [

@@ -7,9 +7,12 @@ from typing import Any
 
 from ..errors import FileFormatError
 from ..formula.model_spec import ModelSpec
+from ..inference.testing.significance import Significance
 from ..records import Record
 from ..results.fit import Draws, EnsembleFit, Fit, PointFit, PosteriorFit
 from ..results.row_counts import RowCounts
+from ..results.testing.terms import penalised_tests
+from ..results.testing.variance_components import SAVED_LEVEL, profile_limits
 from . import container, version_1
 from .estimates import estimate_record, read_estimate
 from .spec import read_spec, spec_record
@@ -33,7 +36,7 @@ _MISFITS = (
 def write_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     record: dict[str, Any] = {"seed": fit.seed, "specification": spec_record(fit.spec)}
     if isinstance(fit, PointFit):
-        record |= {"kind": "model"} | _model_record(fit)
+        record |= {"kind": "model"} | _model_record(fit) | _inference_record(fit)
     elif isinstance(fit, EnsembleFit):
         record |= {"kind": "ensemble"} | _ensemble_record(fit)
     elif isinstance(fit, PosteriorFit):
@@ -69,6 +72,25 @@ def _model_record(fit: PointFit) -> dict[str, Any]:
     }
 
 
+def _inference_record(fit: PointFit) -> dict[str, Any]:
+    """What the summary and `variance_components` work out from the training rows."""
+    tests = [{"label": label, **test._asdict()} for label, test in penalised_tests(fit).items()]
+    limits = [{"label": label, "limits": list(own)} for label, own in profile_limits(fit, SAVED_LEVEL).items()]
+    return {"term_tests": tests, "sd_limits": limits}
+
+
+def _read_tests(record: Record) -> dict[str, Significance]:
+    return {
+        test["label"].text(): Significance(*(test[name].number(finite=False) for name in Significance._fields))
+        for test in record.items()
+    }
+
+
+def _read_limits(record: Record) -> dict[str, tuple[float, float]]:
+    ends = {one["label"].text(): one["limits"].items(2) for one in record.items()}
+    return {label: (lower.number(finite=False), upper.number(finite=False)) for label, (lower, upper) in ends.items()}
+
+
 def _read_model(record: Record, spec: ModelSpec, seed: int, networks: Mapping[str, Any]) -> PointFit:
     rows = record["rows"]
     counts = RowCounts(
@@ -85,6 +107,8 @@ def _read_model(record: Record, spec: ModelSpec, seed: int, networks: Mapping[st
         counts=counts,
         model_name=record["class"].text(),
         recorded_log_likelihood=record["log_likelihood"].number(finite=False),
+        recorded_tests=record["term_tests"].optional(_read_tests),
+        recorded_limits=record["sd_limits"].optional(_read_limits),
     )
 
 

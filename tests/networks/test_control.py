@@ -103,6 +103,7 @@ def test_a_second_fit_never_ends_worse_on_the_validation_rows():
         lambda law, y: -law.log_prob(y.clone()),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_other_spellings_of_the_likelihood_train_alike(loss):
     weights = np.random.default_rng(0).uniform(0.5, 2, 200)
     usual, other = (model(formula="y ~ ridge(z, la=1) + deep(x)", weights=weights) for _ in range(2))

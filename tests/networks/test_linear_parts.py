@@ -35,6 +35,7 @@ def test_moving_leaves_the_predictions_unchanged_in_a_first_and_a_second_fit(for
     np.testing.assert_allclose(fitted.fit(epochs=0, validation_data=held_out).coef(), coefficients, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_what_is_left_of_the_network_has_no_weighted_slope():
     data, weights = curved(), np.random.default_rng(0).uniform(0.1, 3, 200)
     fitted = model(formula="y ~ x + z + deep(x)", weights=weights).fit(validation_split=0, **QUICK)

@@ -56,6 +56,7 @@ def test_a_thousand_levels_and_a_nan():
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "grade ~ x"])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_the_pit_histogram_is_that_of_the_residuals(data, formula):
     model = pt.TransformationModel(formula, data, weights=data.z).fit()
     expected = np.histogram(model.residuals("pit"), 5, (0, 1), weights=data.z, density=True)[0]

@@ -139,6 +139,7 @@ def test_weights_equal_repeated_rows(kind):
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_the_size_of_the_weights_does_not_move_the_estimate(factor):
     scaled, plain = (pt.ColrNN("y ~ x", DATA, weights=DATA.w * f).fit() for f in (factor, 1))
     np.testing.assert_allclose(scaled.coef(), plain.coef(), rtol=1e-6)

@@ -59,7 +59,8 @@ def reports():
     model = pt.ColrNN("y ~ g + z + s(x, k=5) | w", zoo.rows(), order=5).fit()
     summary = model.summary()
     found = {f"grid {type}": model.predict(NEW, type, q=[-2.0, 0.5]).to_numpy() for type in CURVES}
-    found |= {table: getattr(summary, table) for table in ("coefficients", "scaling", "smooths")}
+    found |= {table: getattr(summary, table) for table in ("coefficients", "scaling")}
+    found["smooths"] = summary.smooths[["edf", "size"]]
     larger, smaller = (pt.ColrNN(formula, zoo.rows(), order=5).fit() for formula in ("y ~ z + g", "y ~ z"))
     found |= {
         "quantile": model.predict(NEW, "quantile", p=[0.1, 0.9]),

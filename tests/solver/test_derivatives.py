@@ -67,6 +67,7 @@ def model_of(formula, **options):
 
 @pytest.mark.parametrize("latent", LATENTS)
 @pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_all_parts_together(response, latent):
     assert_agrees(model_of(f"{RESPONSES[response]} {EVERYTHING}", latent=latent, weights="x"))
 
@@ -79,11 +80,13 @@ def test_each_part_alone(response, terms):
 
 @pytest.mark.parametrize("response", ["y", "count", "grade"])
 @pytest.mark.parametrize("terms", ["~ atplag(1)", EVERYTHING.replace("~", "~ atplag(1, 3) +")])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_autoregression(response, terms):
     assert_agrees(model_of(f"{response} {terms}", weights="x"))
 
 
 @pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_a_scale_that_multiplies_the_shift(response):
     terms = EVERYTHING if "(" in RESPONSES[response] else EVERYTHING.replace("~", "~ atplag(1, 3) +")
     assert_agrees(model_of(f"{RESPONSES[response]} {terms}", weights="x", scale_shift=True))

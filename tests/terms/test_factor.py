@@ -45,6 +45,7 @@ def assert_same(indexed, dense):
     ],
 )
 @pytest.mark.parametrize("weights", [None, "v"])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_equals_dummies(formula, weights):
     assert_same(*both(formula, weights=weights))
 
@@ -75,6 +76,7 @@ def test_collinear_terms_lose_the_same_coefficients(formula):
     assert_same(indexed, dense)
 
 
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_in_the_scale_of_a_baseline_that_rests_on_a_bound():
     # The gradient is not zero there, so the observed information depends a little on the centring of dummies.
     indexed, dense = both("y ~ z | fac(h)", order=4, weights="v")

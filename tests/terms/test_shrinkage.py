@@ -65,6 +65,7 @@ def test_lasso_splits_a_duplicated_column():
     ("model", "response"), [(pt.ColrNN, "y"), (pt.CotramNN, "count"), (pt.CoxphNN, "Surv(time, event)")]
 )
 @pytest.mark.parametrize(("kind", "la"), [("lasso", 0.012), ("grlasso", 0.025)])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_optimal_beside_other_terms_and_with_weights(model, response, kind, la):
     data = responses(400)
     data["k"], weights = np.tile(list("stuv"), 100), 0.5 + 3 * data.v.to_numpy()

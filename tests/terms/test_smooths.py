@@ -132,6 +132,7 @@ def natural_spline(knots, x):
 
 @pytest.mark.parametrize("df", [1.5, 4, 8.5])
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.filterwarnings("ignore:The weights are not whole")
 def test_df_is_the_trace_of_the_hat_matrix(df, weighted):
     weights = 1 + 3 * DATA.x.to_numpy() if weighted else np.ones(N)
     model = fitted(f"s(x, bs='cr', df={df})", wave(DATA.x), weights=weights)

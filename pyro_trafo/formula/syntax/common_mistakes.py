@@ -16,7 +16,7 @@ R_FUNCTIONS = {
     "pspline": "A penalised spline is written s(x).",
     "ns": "Write s(x), or cr(x, df=4) for a spline without a penalty.",
     "frailty": "A random effect is written s(g, bs='re').",
-    "cluster": "There are no cluster-robust errors. s(g, bs='re') gives each cluster a random effect.",
+    "cluster": "Cluster-robust errors are an option of the model, as in cluster='id'.",
     "c": "Write a list, as [1, 2].",
 }
 R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "NA": "np.nan", "Inf": "np.inf"}

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from ...arguments import check_share
@@ -21,6 +20,7 @@ from ...design.rows import Design, tensor
 from ...distributions import TransformationDistribution
 from ...errors import TrafoWarning, warn
 from ...inference.estimate import Estimate
+from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit
 from ..rows import over_rows
 from .predictions import Prediction, answer, predict, side_by_side
@@ -42,7 +42,7 @@ def predict_with_band(fit: PointFit | EnsembleFit, table: Table, query: Query, l
 
 def confidence_band(fit: PointFit | EnsembleFit, table: Table, query: Query, level: float) -> dict[str, Prediction]:
     """A prediction's `estimate`, and its limits `lower` and `upper`."""
-    critical = float(ndtri((1 + check_share("level", level)) / 2))
+    critical = critical_value_of(fit, check_share("level", level))
 
     def band(design: Design, rows: np.ndarray) -> Tensor:
         estimate = answer(fit, query, design, rows)

@@ -12,7 +12,6 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from ...arguments import check_choice, check_share
@@ -23,6 +22,7 @@ from ...formula.formula import data_columns
 from ...formula.model_spec import ModelSpec, weights_of
 from ...inference.estimate import Estimate
 from ...messages import closest, few
+from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..rows import chunks
 from .bands import delta_variances, inside_the_range, latent_position, pooled_error, warn_of_networks
@@ -235,7 +235,7 @@ def _by_delta_method(fit: PointFit | EnsembleFit, averages: _Averages, ratio: bo
             pooled[number] += averages.summed(answer(fit, averages.query, design, rows), rows)
         estimate, error = _with_contrasts(pooled, ratio), pooled_error(fit, of_member)
     error = error.masked_fill(~estimate.isfinite(), math.nan)
-    lower, upper = (estimate + sign * ndtri((1 + level) / 2) * error for sign in (-1, 1))
+    lower, upper = (estimate + sign * critical_value_of(fit, level) * error for sign in (-1, 1))
     if ratio:
         for column in (estimate, lower, upper):
             column[count:].exp_()

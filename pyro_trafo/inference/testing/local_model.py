@@ -1,0 +1,135 @@
+"""The quadratic expansion of a penalised likelihood around an estimate, and the efficient scores that it gives.
+
+An efficient score has its regression on the scores of all other coefficients taken out, as in Neyman's C(alpha) test.
+So it is normal even where the estimate rests on a bound of the baseline, or has stopped short of the optimum.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ...design.layout import Layout
+from ...design.partitioned import TrainingRows, in_memory
+from ...design.penalties import Penalty
+from ..estimate import covariance_among
+from ..hessian import scores
+from ..hessian.chain_rule import pulled_back
+from ..hessian.derivatives import Expansion
+from ..hessian.partitioned import likelihood_of
+from ..hessian.scores import Meat, RowDerivatives, RowMatrix
+from .directions import Direction, Rank, changes
+from .significance import EfficientScore
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    layout: Layout
+    rows: TrainingRows
+    vector: Tensor
+    penalty: Penalty
+    #: The coefficients that are estimated.
+    kept: Tensor
+
+    @functools.cached_property
+    def linear(self) -> Tensor:
+        return self.layout.linear(self.vector)
+
+    @functools.cached_property
+    def expansion(self) -> Expansion:
+        """Without the penalties, in linear coordinates."""
+        return likelihood_of(self.layout, self.rows).expand(self.linear)
+
+    @functools.cached_property
+    def pieces(self) -> list[RowDerivatives]:
+        return list(scores.row_derivatives(self.layout, in_memory(self.rows, "This test"), self.linear))
+
+    def term_score(self, index: Tensor) -> EfficientScore | None:
+        """For the coefficients in `index`, which are not the baseline's. None if the information is not definite."""
+        others = self.kept.index_fill(0, index, False)
+        own = (torch.arange(self.layout.size) == index[:, None]).double()
+        cross = self._to_estimated(torch.stack([self.expansion.information.times(one) for one in own], 1))
+        if (regression := self._regression(others, cross)) is None:
+            return None
+        information = _symmetric(cross[index] - cross.T @ regression)
+        score = information @ self.vector[index] - self.expansion.gradient[index] + self._total.gradient @ regression
+        variance = None
+        if self.layout.robust:
+            contrast = own.T - regression
+            variance = _symmetric(contrast.T @ self._meat.times(contrast)) + _form(self._penalty_matrix, regression)
+        return EfficientScore(score, information, cross[index].diagonal(), variance)
+
+    def added_score(self, directions: list[Direction]) -> EfficientScore | None:
+        """For coefficients that the model lacks. None if the information is not definite."""
+        layout, rank, count = self.layout, Rank.of(self.pieces), sum(one.columns.shape[1] for one in directions)
+        gradient, information, cross = (
+            self.vector.new_zeros(shape) for shape in ((count,), (count, count), (layout.size, count))
+        )
+        units = scores.unit_scores(in_memory(self.rows, "This test"), layout, self.linear) if layout.robust else None
+        by_unit = self.vector.new_zeros(0 if units is None else len(units.scores.dense), count)
+        for own in self.pieces:
+            in_z, in_width = changes(directions, rank, own)
+            ones = torch.ones_like(own.slopes.z)
+            z, zz, w, ww, zw = ((0 * ones if slope is None else slope)[:, None] for slope in own.slopes)
+            by_row, with_z, with_width = z * in_z + w * in_width, zz * in_z + zw * in_width, zw * in_z + ww * in_width
+            gradient += by_row.sum(0)
+            information += in_z.T @ with_z + in_width.T @ with_width
+            cross += _as_matrix(own, ones, None).transposed_times(with_z)
+            if own.slopes.w is not None:
+                cross += _as_matrix(own, 0 * ones, ones).transposed_times(with_width)
+            if units is not None:
+                by_unit.index_add_(0, units.unit[own.piece.rows], by_row)
+        cross = self._to_estimated(cross)
+        if (regression := self._regression(self.kept, cross)) is None:
+            return None
+        variance = None
+        if units is not None:
+            by_unit -= units.scores.times(self._to_linear(regression))
+            variance = by_unit.T @ by_unit + _form(self._penalty_matrix, regression)
+        score = self._total.gradient @ regression - gradient
+        return EfficientScore(score, _symmetric(information - cross.T @ regression), information.diagonal(), variance)
+
+    @functools.cached_property
+    def _total(self) -> Expansion:
+        """With the penalties, in the estimated coordinates."""
+        value, gradient, information = self.expansion
+        total = Expansion(value, gradient + self.penalty.gradient(self.linear), information.plus_penalty(self.penalty))
+        return pulled_back(self.layout, total, self.vector, exact=False)
+
+    @functools.cached_property
+    def _meat(self) -> Meat:
+        return scores.meat_of(self.layout, self.rows, self.vector)
+
+    @functools.cached_property
+    def _penalty_matrix(self) -> sparse.csr_array:
+        matrix = scores.penalty_matrix(self.penalty, self.layout.size)
+        return scores.in_estimated_coordinates(self.layout, self.vector, matrix)
+
+    def _regression(self, others: Tensor, cross: Tensor) -> Tensor | None:
+        """The coefficients `(p, k)` of the regression of k scores on those of the `others`."""
+        covariance = covariance_among(self.layout, self._total.information, others, self.vector)
+        return None if covariance is None else covariance.factor.solve(cross * covariance.kept[:, None])
+
+    def _to_estimated(self, gradients: Tensor) -> Tensor:
+        if not self.layout.coordinates.is_raw:
+            return gradients
+        return torch.from_numpy(scores.raw_jacobian(self.layout, self.vector).T @ gradients.numpy())
+
+    def _to_linear(self, steps: Tensor) -> Tensor:
+        if not self.layout.coordinates.is_raw:
+            return steps
+        return torch.from_numpy(scores.raw_jacobian(self.layout, self.vector) @ steps.numpy())
+
+
+def _as_matrix(rows: RowDerivatives, in_z: Tensor, in_width: Tensor | None) -> RowMatrix:
+    return RowMatrix.of(rows.layout, len(in_z), [(torch.arange(len(in_z)), rows.chained(in_z, in_width))])
+
+
+def _form(matrix: sparse.csr_array, columns: Tensor) -> Tensor:
+    return _symmetric(columns.T @ torch.from_numpy(matrix @ columns.numpy()))
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.T) / 2
