@@ -242,7 +242,9 @@ def test_a_stratum_without_events_warns_under_laplace_and_works_under_svi():
     model = pt.CoxphNN("Surv(time, seen) | C(seen) ~ x", frame).fit()
     with pytest.warns(pt.ConvergenceWarning, match="far from normal"):
         model.posterior("laplace")
-    found = model.posterior().summary().loc["x"]
+    # The empty stratum's baseline has a long tail, but the coefficient is not affected.
+    with pytest.warns(pt.ConvergenceWarning, match="Pareto k"):
+        found = model.posterior().summary().loc["x"]
     alone = pt.CoxphNN("time ~ x", frame[frame["seen"]]).fit().coef()["x"]
     assert abs(found["mean"] - alone) < 0.5 * found["sd"]
 
