@@ -10,6 +10,7 @@ from pyro import poutine
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..devices import CPU, as_default
 from ..errors import DataError, FormulaError
 from ..isolation import isolated
 from ..messages import few
@@ -27,10 +28,11 @@ def output_size(layout: Layout, slot: NetworkSlot) -> int:
     return layout.basis.size if slot.part == "interacting" else 1
 
 
-def parameter_like(module: torch.nn.Module) -> Tensor:
-    """A tensor with the dtype and device that the module's inputs need."""
+def parameter_like(module: torch.nn.Module, device: torch.device = CPU) -> Tensor:
+    """A tensor with the dtype and device that the module's inputs need. One without tensors runs on `device`."""
     tensors = [*module.parameters(), *module.buffers()]
-    return next((t for t in tensors if t.is_floating_point()), torch.empty(0, dtype=torch.float32))
+    fallback = torch.empty(0, dtype=torch.float32, device=tensors[0].device if tensors else device)
+    return next((t for t in tensors if t.is_floating_point()), fallback)
 
 
 def as_argument(argument: Any, like: Tensor) -> Tensor:
@@ -44,7 +46,9 @@ def run(module: torch.nn.Module, arguments: list[Any], like: Tensor) -> Tensor:
     """The module's output `(n, outputs)` in float64."""
     # In one parameter store, two `PyroModule`s with the same names would share their values.
     with pyro.get_param_store().scope():
-        output = module(*(as_argument(argument, like) for argument in arguments))
+        inputs = [as_argument(argument, like) for argument in arguments]
+        with as_default(like.device):
+            output = module(*inputs)
     return output.reshape(len(arguments[0]), -1).double()
 
 
@@ -115,7 +119,7 @@ def _check_output(slot: NetworkSlot, module: torch.nn.Module, arguments: list[An
         raise DataError(f"The rows that {slot.label} reads must be arrays of one shape: {error}") from error
     given = " and ".join(f"{tuple(one.shape)} ({str(one.dtype).removeprefix('torch.')})" for one in inputs)
     try:
-        with poutine.trace() as tracer:
+        with poutine.trace() as tracer, as_default(parameter_like(module).device):
             output = module(*inputs)
     except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
         raise FormulaError(f"The network of {slot.label} fails on input of shape {given}: {error}") from error

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..arguments import suggests_keywords
 from ..design.mixture import AnyDistribution
+from ..devices import members_on_the_cpu
 from ..isolation import outside_inference_mode
 from ..partitions import predictions as on_frames
 from ..plots.dispatch import plot
@@ -19,8 +20,14 @@ from ..results.prediction.comparison import compare
 from ..storage.fits import write_fit
 
 
+@members_on_the_cpu
 class FitInterface:
     """A face on a fit."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.__module__.startswith(f"{__package__}."):
+            members_on_the_cpu(cls)
 
     @property
     def _fit(self) -> Fit:

@@ -7,7 +7,9 @@ from typing import Any
 from torch.distributions import Distribution
 
 from ..arguments import suggests_keywords
+from ..devices import on_the_cpu
 from ..distributions import Basis
+from ..distributions.bases.base import shielded
 from ..formula.modules import private_sources
 from ..results.fit import EnsembleFit, PointFit, PosteriorFit
 from ..storage.fits import read_fit
@@ -22,6 +24,7 @@ _MODELS = {kind.__name__: kind for kind in (*NAMED_MODELS, TransformationModel)}
 
 
 @suggests_keywords
+@on_the_cpu
 def load(
     path: str | os.PathLike[str],
     *,
@@ -43,6 +46,7 @@ def load(
         basis: The model's basis, if that was your own subclass.
         latent: The model's latent distribution, if that was your own distribution.
     """
+    basis = shielded(basis) if isinstance(basis, Basis) else basis
     fit = read_fit(path, Supplied(terms or {}, context or {}, basis, latent), private_sources(networks))
     if isinstance(fit, EnsembleFit):
         return Ensemble(fit, [_model(member) for member in fit.members])

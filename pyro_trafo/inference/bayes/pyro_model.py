@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from ...design.layout import Layout, as_observed
 from ...design.penalties import Penalty
 from ...design.tabulated import Observations
+from ...devices import on_the_cpu
 from ...distributions.constraints import Box
 from .priors import Prior, bounds_of, inside
 
@@ -80,6 +81,7 @@ class PyroModel:
                 start, low, high, step = (part[index] / spread for part in (self.vector, lower, upper, unit))
                 self.sites[name] = index, spread, Flat(start, Box(low, high, step, start))
 
+    @on_the_cpu
     def __call__(self) -> Tensor:
         vector = self.vector
         for name, (index, spread, flat) in self.sites.items():

@@ -36,7 +36,8 @@ class Objective:
         self.modules, self.shard = modules, shard
         self.elbo: ELBO | None = loss if isinstance(loss, ELBO) else None
         self.function: Any = loss if self.elbo is None else None
-        self._likes = [networks.parameter_like(modules[slot.module]) for slot in layout.networks]
+        device = coefficients.origin.device
+        self._likes = [networks.parameter_like(modules[slot.module], device) for slot in layout.networks]
 
     def svi(self, optimizer: PyroOptim) -> SVI:
         if self.elbo is not None:
