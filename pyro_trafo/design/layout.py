@@ -1,5 +1,6 @@
 """The layout of a model's coefficient vector, and the distribution that a vector gives to each row."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..distributions import Basis, TransformationDistribution
 from ..distributions.bounds import UNBOUNDED, Bounds
 from ..distributions.latents import Latent
+from ..memory import require_memory
 from .coordinates import Coordinates
 from .penalties import Quadratic, Sparse
 from .rows import Additive, Design, Outcome
@@ -95,6 +97,11 @@ class Layout:
         return self.coordinates.basis
 
     @property
+    def has_sparse_thresholds(self) -> bool:
+        """Whether the baselines are steps or many ordinal levels, of which no table by rows is formed."""
+        return self.coordinates.reference is not None
+
+    @property
     def size(self) -> int:
         return len(self.start)
 
@@ -130,7 +137,7 @@ class Layout:
     def predictors(self, vector: Tensor, design: Design) -> Predictors:
         baseline = self.coordinates.linear(self.baselines(vector))
         if design.mixture is not None:
-            baseline = design.mixture @ baseline
+            baseline = self.mixed(baseline, design)
         if design.increment_factor is not None:
             baseline = baseline * design.increment_factor
         if design.baseline_offset is not None:
@@ -145,13 +152,33 @@ class Layout:
             shift = scale * shift if self.scale_shift else shift
         return Predictors(baseline, shift, scale)
 
+    def mixed(self, baselines: Tensor, design: Design) -> Tensor:
+        """Each row's baseline. Rows of one stratum share their thresholds: see `groups`."""
+        if (strata := design.strata() if self.has_sparse_thresholds else None) is None:
+            return design.mixture @ baselines  # type: ignore[operator]
+        if (strata == strata[0]).all():
+            return baselines[..., strata[:1], :]
+        numbers = 4 * len(strata) * baselines[..., 0, :].numel()
+        require_memory(f"A step baseline for each of {len(strata):,} rows", numbers, "Pass one stratum at a time.")
+        return baselines[..., strata, :]
+
+    def groups(self, design: Design) -> Iterator[Tensor | slice]:
+        """Sets of rows to evaluate together, so that no row needs its own copy of many thresholds."""
+        if (strata := design.strata() if self.has_sparse_thresholds else None) is None:
+            yield slice(None)
+        else:
+            yield from strata.argsort(stable=True).split(strata.unique(return_counts=True)[1].tolist())
+
     def shift_multiplier(self, predictors: Predictors) -> Tensor | float:
         """What the sum of the shifting terms is multiplied by in h."""
         return predictors.scale if self.scale_shift and predictors.scale is not None else 1.0
 
     def autoregression(self, vector: Tensor, design: Design, baseline: Tensor) -> Tensor:
         assert design.lags is not None
-        transformed = (design.lags * baseline[..., None, :]).sum(-1)
+        if self.has_sparse_thresholds:
+            transformed = design.lags.of(self.coordinates.theta(baseline))
+        else:
+            transformed = (design.lags * baseline[..., None, :]).sum(-1)
         if design.lag_offset is not None:
             transformed = transformed + design.lag_offset
         return (transformed * vector[..., None, self.autoregressive]).sum(-1)

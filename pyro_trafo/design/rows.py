@@ -125,8 +125,8 @@ class Design(PerRow):
     scaling: Additive | None = None
     #: Non-negative weights `(n, J)` on the J baselines; None where there is only one.
     mixture: Tensor | None = None
-    #: The basis `(n, lags, size)` at the lagged responses, and what is added to their transformed values.
-    lags: Tensor | None = None
+    #: The basis `(n, lags, size)` at the lagged responses (or `ThresholdRows`), and what is added to their values.
+    lags: Any = None
     lag_offset: Tensor | None = None
     #: For each network term, its arguments; empty once the networks' outputs have been put in.
     arguments: list[list[Any]] = field(default_factory=list)
@@ -137,6 +137,10 @@ class Design(PerRow):
 
     def __len__(self) -> int:
         return len(self.shift.dense)
+
+    def strata(self) -> Tensor | None:
+        """The baseline of each row, where every row has just one of several."""
+        return None if self.mixture is None else self.mixture.argmax(1)
 
 
 @dataclass

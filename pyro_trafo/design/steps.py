@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..distributions.bases.thresholds import ThresholdBasis
-from .rows import Outcome, PerRow
+from .rows import PerRow
 
 
 @dataclass
@@ -48,35 +48,26 @@ class StepRanges(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, basis: ThresholdBasis, outcome: Outcome, strata: Tensor | None = None) -> "StepRanges":
-        first = (basis.rank(outcome.lower) + (outcome.lower < outcome.upper)).clamp(min=0).long().numpy()
-        last = basis.rank(outcome.upper).clamp(max=basis.size).long().numpy()
-        entry = np.zeros_like(first)
-        if outcome.entry is not None:
-            entry = (basis.rank(outcome.entry) + 1).clamp(min=0).long().numpy()
-        weights = np.ones(len(first)) if outcome.weights is None else outcome.weights.numpy()
-        start, is_open = 0 if strata is None else strata.numpy() * (basis.size + 1), last == basis.size
-        ranges = first + start, last + start, entry + start, is_open, weights
-        return cls(*(part[~(is_open & (first <= entry))] for part in ranges))
+    def of(cls, first: Tensor, last: Tensor, entry: Tensor, is_open: Tensor, weights: Tensor | None) -> "StepRanges":
+        is_informative = ~(is_open & (first <= entry)).numpy()
+        parts = first, last, entry, is_open, torch.ones(len(first), dtype=torch.float64) if weights is None else weights
+        return cls(*(part.numpy()[is_informative] for part in parts))
 
-    def counts(self, steps: int) -> np.ndarray:
-        """What `possible_steps` needs to know of the rows, as a table that adds up over sets of rows."""
-        first, last, entries = (np.bincount(ends, minlength=steps) for ends in (self.first, self.last, self.entry))
-        closed = ~self.is_open
-        covering = np.bincount(self.first[closed], minlength=steps) - np.bincount(
-            self.last[closed] + 1, minlength=steps
-        )
-        return np.stack([first, last, entries, covering])
+    def ends(self, steps: int) -> np.ndarray:
+        """A mask of the steps at which some row's range ends, or which lie in a closed range just before an entry."""
+        first, last = self.first[~self.is_open], self.last[~self.is_open]
+        is_covered = (np.bincount(first, minlength=steps) - np.bincount(last + 1, minlength=steps)).cumsum() > 0
+        is_before_entry = np.roll(np.bincount(self.entry, minlength=steps), -1) > 0
+        return (np.bincount(self.last, minlength=steps) > 0) | (is_before_entry & is_covered)
 
 
-def possible_steps(counts: np.ndarray) -> np.ndarray:
+def possible_steps(ranges: StepRanges, steps: int) -> np.ndarray:
     """A mask of the steps that can have probability at the maximum of the likelihood.
 
     They are the upper ends of the innermost intervals (Turnbull 1976, Journal of the Royal Statistical Society B 38).
     With late entry, an entry within a row's interval ends one too (Frydman 1994, the same journal, 56).
     """
-    first, last, entries, covering = counts
-    (ends,) = np.nonzero((last > 0) | ((np.roll(entries, -1) > 0) & (covering.cumsum() > 0)))
-    is_possible = np.zeros(len(first), dtype=bool)
-    is_possible[ends] = np.diff(first.cumsum()[ends], prepend=0) > 0
+    is_possible = ranges.ends(steps)
+    begun = np.bincount(ranges.first, minlength=steps).cumsum()[is_possible]
+    is_possible[is_possible.copy()] = np.diff(begun, prepend=0) > 0
     return is_possible

@@ -10,6 +10,7 @@ import torch
 from ..data.table import Table
 from ..design.coordinates import Coordinates
 from ..design.tabulated import Observations, tabulate
+from ..distributions.bases.thresholds import ThresholdBasis
 from ..distributions.latents import Latent
 from ..errors import warn
 from ..terms.base import Column, check_width
@@ -17,6 +18,7 @@ from . import presets
 from .baseline.bounds import floor_of, opened_below
 from .baseline.choice import choose_basis
 from .baseline.options import BasisOptions
+from .baseline.steps import keeps_thresholds_sparse
 from .blocks import Block
 from .effect_map import interacting_effects
 from .formula import Formula, settle_contrasts
@@ -68,14 +70,16 @@ def learn(
         sampling = sampling.for_weights(outcome.weights)
         outcome = sampling.for_training(outcome, table)
     response.check_training(outcome)
-    basis = choose_basis(options.basis, response, outcome if typical is None else outcome.take(torch.tensor(typical)))
+    has_strata = any(written.part == "interacting" for written in formula.terms)
+    responses = outcome if typical is None else outcome.take(torch.tensor(typical))
+    basis = choose_basis(options.basis, response, responses, has_strata)
     floor = floor_of(options.basis, response, outcome, basis)
     outcome = opened_below(outcome, floor)
     events = checked_events(basis, response, outcome, table)
-    coordinates = Coordinates.learn(basis, _spread_out(events.position))
+    entries = presets.fixed_entries(basis, options.fixed)
 
     # Centring is only a change of coordinates where the baseline is free to absorb it.
-    is_free = not (coordinates.is_raw or "baseline" in options.start or "baseline" in options.fixed)
+    is_free = not (basis.working_coordinates is None or entries or "baseline" in {*options.start, *options.fixed})
     has_scaling = any(written.part == "scaling" for written in formula.terms)
     scales_shift = has_scaling and options.scale_shift
     is_centred = {
@@ -86,7 +90,7 @@ def learn(
     }
     variables, blocks, values = _variables_and_blocks(formula, expressions, evaluated)
     columns = [inputs_of(block, variables, values, table) for block in blocks]
-    _learn_terms(blocks, columns, basis.size)
+    _learn_terms(blocks, columns, 1 if isinstance(basis, ThresholdBasis) else basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
     if sampling is not None and outcome.clusters is not None:
         check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns, is_sample=typical is not None)
@@ -94,6 +98,19 @@ def learn(
         _centre_distant_scales(blocks, columns, matrices)
     elif has_scaling and not scales_shift:
         _warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
+
+    obstacles = {
+        "a Dask frame": typical is not None,
+        "baseline_penalty": bool(options.baseline_penalty),
+        "single fixed entries of the baseline": bool(entries),
+        "atplag() and strata together": bool(lag_columns) and has_strata,
+    }
+    if keeps_thresholds_sparse(basis, blocks, matrices, next((name for name in obstacles if obstacles[name]), None)):
+        coordinates = Coordinates.around(basis, int(basis.rank(events.position.median()).clamp(0, basis.size - 1)))
+    else:
+        if response.levels is not None:
+            check_width(response.label, basis.size, "Treat so many levels as continuous, with ColrNN.")
+        coordinates = presets.anchored(Coordinates.learn(basis, _spread_out(events.position)), entries)
 
     mixtures = [(b, own, m) for b, own, m in zip(blocks, columns, matrices, strict=True) if b.form == "mixture"]
     layout = lay_out(
@@ -112,7 +129,9 @@ def learn(
     if formula.autoregression is not None:
         centre = torch.zeros(basis.size, dtype=torch.float64)
         centre[0] = float(is_centred["shifting"])
-        occupied = None if response.levels is None else (int(outcome.lower.min()), int(outcome.lower.max()))
+        occupied = None
+        if isinstance(basis, ThresholdBasis):
+            occupied = int(basis.rank(outcome.lower.min())), int(basis.rank(outcome.lower.max()))
         autoregression = Autoregression(*formula.autoregression, centre, occupied)
     recorded = outcome.recorded[outcome.recorded.isfinite()]
     spec = ModelSpec(
@@ -140,7 +159,7 @@ def learn(
     presets.keep_tails_rising(layout, outcome, events)
     if response.levels is not None:
         presets.hold_empty_levels(layout, response.occupied_levels(outcome))
-    return spec, Observations(design, outcome, tabulate(coordinates, outcome, events)), kept
+    return spec, Observations(design, outcome, tabulate(coordinates, outcome, events, design)), kept
 
 
 def _spread_out(values: torch.Tensor) -> torch.Tensor:

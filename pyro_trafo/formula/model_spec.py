@@ -12,6 +12,7 @@ from ..data import tensors
 from ..data.table import Table, as_series, is_missing, read_table, take
 from ..design.layout import Layout
 from ..design.rows import Additive, Design, Outcome, tensor
+from ..design.steps import ThresholdRows
 from ..design.tabulated import Observations, events_of, tabulate
 from ..distributions import Basis
 from ..distributions.likelihood import Events
@@ -37,7 +38,7 @@ class Autoregression:
     columns: dict[int, str]
     #: What is subtracted from the basis at each lag, so that the baseline's level does not enter twice.
     centre: torch.Tensor
-    #: For an ordinal response, the lowest and highest level that has rows.
+    #: For ordinal levels or steps, the lowest and highest rank that has rows.
     occupied: tuple[int, int] | None
 
 
@@ -145,7 +146,7 @@ class ModelSpec:
         ]
         return design
 
-    def _lagged_basis(self, table: Table, autoregression: Autoregression) -> tuple[torch.Tensor, torch.Tensor | None]:
+    def _lagged_basis(self, table: Table, autoregression: Autoregression) -> tuple[Any, torch.Tensor | None]:
         basis, label = self.layout.basis, self.response.label
         columns = [self.response.numbers(table.columns[c], label, table) for c in autoregression.columns.values()]
         lagged = tensor(np.column_stack(columns))
@@ -157,7 +158,11 @@ class ModelSpec:
         if autoregression.occupied is not None:
             # The top level has no finite threshold; it counts as one latent unit above the last one.
             lowest, top = autoregression.occupied
+            lagged = basis.rank(lagged)
             offset, lagged = (lagged >= top).double(), lagged.clamp(lowest, top - 1)
+        if (reference := self.layout.coordinates.reference) is not None:
+            ranks = lagged.long()
+            return ThresholdRows(ranks, torch.full_like(ranks, reference) if autoregression.centre[0] else None), offset
         return self.layout.coordinates.rows(basis.evaluate(lagged)) - autoregression.centre, offset
 
     def observed(self, table: Table) -> tuple[Design | None, Outcome | None, np.ndarray]:
@@ -191,7 +196,7 @@ class ModelSpec:
         if self.sampling is not None:
             outcome = self.sampling.for_training(outcome, table.where(complete))
         events = events_of(self.layout.basis, outcome)
-        return Observations(design, outcome, tabulate(self.layout.coordinates, outcome, events))
+        return Observations(design, outcome, tabulate(self.layout.coordinates, outcome, events, design))
 
     def usable_rows(self, table: Table) -> np.ndarray:
         """The positions of the rows that `sample` keeps."""

@@ -53,7 +53,7 @@ def lay_out(
     for block in sorted(indexed, key=lambda block: len(block.names)):
         block.where = reserve(len(block.names))
     tail = max((len(block.names) for block in indexed), default=0)
-    check_width("The model", cursor - tail, FAC_ADVICE)
+    check_width("The model", cursor - tail - (0 if coordinates.reference is None else len(shares) * size), FAC_ADVICE)
     slots = {part: Slots(dense[part], [b.where for b in indexed if b.part == part]) for part in dense}
 
     penalties = _Penalties(coordinates, len(shares))
@@ -139,8 +139,7 @@ class _Penalties:
 
     def __init__(self, coordinates: Coordinates, baselines: int) -> None:
         self.size = coordinates.basis.size
-        self.to_theta = coordinates.matrix()
-        self.metric = coordinates.metric()
+        self.coordinates = coordinates
         self.on_mixture = torch.zeros(baselines, baselines, dtype=torch.float64)
         self.quadratics: list[Quadratic] = []
         self._sparse: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -174,7 +173,7 @@ class _Penalties:
             matrices, start, stop = slopes.T @ matrices @ slopes, 2 * start, 2 * stop
         own = slice(block.where.start + start, block.where.start + stop)
         self.on_mixture[own, own] += sum(tensor(matrix / np.abs(matrix).max().clip(1e-300)) for matrix in matrices)
-        on_coordinates = torch.stack([torch.kron(tensor(matrix), self.metric) for matrix in matrices])
+        on_coordinates = torch.stack([torch.kron(tensor(matrix), self.coordinates.metric()) for matrix in matrices])
         df = None if penalty.df is None else (penalty.df + 1) * self.size
         self._append(block, penalty, slice(own.start * self.size, own.stop * self.size), on_coordinates, df)
 
@@ -217,7 +216,7 @@ class _Penalties:
             return
         if self.size < 3:
             raise OptionError("baseline_penalty acts on second differences, so theta needs three or more entries.")
-        differences = self.to_theta.diff(n=2, dim=1)
+        differences = self.coordinates.matrix().diff(n=2, dim=1)
         matrix = torch.kron(torch.eye(len(self.on_mixture)).double(), differences @ differences.T)
         self.quadratics.append(Quadratic("baseline", slice(0, len(matrix)), matrix[None], rate=2 * la))
 

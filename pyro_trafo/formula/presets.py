@@ -1,21 +1,25 @@
 """Coefficients that are set before fitting: by `start` and `fixed`, or by gaps in the responses."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..design.coordinates import Coordinates
 from ..design.layout import Layout
 from ..design.rows import Outcome, tensor
+from ..distributions import Basis
+from ..distributions.bases.thresholds import EMPTY_LEVEL_WIDTH
 from ..distributions.likelihood import CERTAIN, Events
 from ..errors import OptionError
-from ..messages import closest
+from ..messages import closest, few
 from .model_spec import ModelSpec
 from .placement import key_of
 
-#: The latent width of an ordinal level that has no rows.
-_EMPTY_WIDTH = 1e-9
+_ENTRY = re.compile(r"theta\[(\d+)\]")
 
 
 def coefficient_places(spec: ModelSpec, parts: tuple[str, ...]) -> dict[str, tuple[slice, np.ndarray]]:
@@ -43,7 +47,11 @@ def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str,
     if not (start or fixed):
         return
     layout, places = spec.layout, coefficient_places(spec, ("shifting", "scaling", "autoregressive"))
-    for option, presets in (("start", start), ("fixed", fixed)):
+    entries = fixed_entries(layout.basis, fixed)
+    for option, presets in (
+        ("start", start),
+        ("fixed", {k: v for k, v in fixed.items() if not _ENTRY.fullmatch(str(k))}),
+    ):
         for name, value in presets.items():
             if name == "baseline" and (name not in places or np.size(value) == layout.basis.size):
                 where, working = layout.baseline, _baselines(layout, _numbers(option, name, value))
@@ -60,6 +68,48 @@ def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str,
                 )
             layout.start[where] = working
             layout.held[where] |= option == "fixed"
+    if entries:
+        _hold_entries(layout, entries)
+
+
+def fixed_entries(basis: Basis, fixed: Mapping[str, Any]) -> dict[int, float]:
+    """The values that `fixed` gives single entries of the baseline, as in `{"theta[1]": 1}`."""
+    entries = {}
+    for name, value in fixed.items():
+        if match := _ENTRY.fullmatch(str(name)):
+            if int(match[1]) >= basis.size or (values := _numbers("fixed", name, value)).size != 1:
+                raise OptionError(
+                    f"fixed takes one number each for theta[0] to theta[{basis.size - 1}], not {name}={value!r}."
+                )
+            entries[int(match[1])] = values.item()
+    if entries and "baseline" in fixed:
+        raise OptionError("fixed holds the whole baseline, and single entries of it too. Give one or the other.")
+    if entries and basis.working_coordinates is None:
+        raise OptionError(f"The entries of {basis!r} cannot be fixed one by one. Fix the whole 'baseline'.")
+    return dict(sorted(entries.items()))
+
+
+def anchored(coordinates: Coordinates, entries: Mapping[int, float]) -> Coordinates:
+    """If a fixed entry moves with the baseline's level, the first such entry becomes the level."""
+    if not entries:
+        return coordinates
+    unit = torch.eye(coordinates.basis.size, dtype=torch.float64)
+    loadings = coordinates.working.theta(unit[:, :1], unit[:, 1:])
+    anchor = next((entry for entry in entries if loadings[0, entry]), None)
+    return coordinates if anchor is None else replace(coordinates, centre=loadings[1:, anchor])
+
+
+def _hold_entries(layout: Layout, entries: Mapping[int, float]) -> None:
+    """Hold the coordinates that make up the entries, in the baseline of every row."""
+    loadings, names = layout.coordinates.matrix()[:, list(entries)], few([f"theta[{entry}]" for entry in entries])
+    involved = loadings.any(1)
+    if involved.sum() > len(entries):
+        raise OptionError(f"The entries of {layout.basis!r} that are fixed must be neighbours, and {names} are not.")
+    values = torch.linalg.solve(loadings[involved].T, tensor(list(entries.values())))
+    if (values < layout.baselines(layout.lower)[0, involved]).any():
+        raise OptionError(f"With {names} as fixed, theta would not be {layout.basis.theta_requirement}.")
+    layout.baselines(layout.start)[:, involved] = layout.shares[:, None] * values
+    layout.baselines(layout.held)[:, involved] = True
 
 
 def _numbers(option: str, name: str, value: Any) -> np.ndarray:
@@ -88,7 +138,7 @@ def hold_empty_levels(layout: Layout, occupied: np.ndarray) -> None:
         return
     tiny = torch.tensor(-25.0, dtype=torch.float64)
     whole_line = float(layout.latent.upper_quantile(tiny) - layout.latent.lower_quantile(tiny))
-    widths = np.where(occupied, np.nan, _EMPTY_WIDTH)
+    widths = np.where(occupied, np.nan, EMPTY_LEVEL_WIDTH)
     # An outermost level ends at infinity; with empty ones beyond it, far enough away has to do.
     widths[np.flatnonzero(occupied)[[0, -1]]] = min(whole_line, 1e6)
     inner = tensor(widths[1:-1]).expand(len(layout.shares), -1) * layout.shares[:, None]

@@ -68,7 +68,7 @@ def curvature(
     kept = ~(layout.held | aliases.aliased | aliases.redundant)
     if layout.sparse is not None:
         kept[layout.sparse.index] &= vector[layout.sparse.index] != 0
-    if layout.coordinates.reference is not None:
+    if layout.has_sparse_thresholds:
         # A step without probability is no parameter.
         kept &= vector > layout.lower
     penalised = expansion._replace(information=expansion.information.plus_penalty(penalty))

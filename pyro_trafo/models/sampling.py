@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_count
+from ..design.tabulated import with_dense_table
 from ..errors import NotFittedError, OptionError
 from ..formula import units
 from ..inference.bayes import samplers
@@ -71,7 +72,8 @@ def posterior_fit(
 
 
 def _target(fit: PointFit, prior: Any, samples_smoothing: bool) -> WhitenedPosterior:
-    spec, layout, estimate, observations = fit.spec, fit.spec.layout, fit.estimate, fit.training_observations()
+    spec, estimate = fit.spec, fit.estimate
+    layout, observations = with_dense_table(spec.layout, fit.training_observations(), "posterior()")
     observations = observations.replace(design=estimate.frozen(layout, observations.design))
     prior, smoothing_priors = without_smoothing(spec, prior)
     priors = chosen_priors(spec, prior)
@@ -117,7 +119,7 @@ def _checked_draws(
 
 
 def pyro_model(fit: PointFit, prior: Any) -> PyroModel:
-    layout, observations = fit.spec.layout, fit.training_observations()
+    layout, observations = with_dense_table(fit.spec.layout, fit.training_observations(), "to_pyro()")
     estimate = fit.current_estimate()
     smoothing = estimate.smoothing
     if smoothing is None and any(quadratic.rate is None for quadratic in layout.quadratics):

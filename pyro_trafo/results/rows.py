@@ -14,6 +14,8 @@ from ..formula.model_spec import ModelSpec, weights_of
 
 #: Numbers in the largest array that one chunk of rows needs.
 _CHUNK_NUMBERS = 2**21
+#: With sparse thresholds, about so many arrays of the size of the answer exist at once.
+_NUMBERS_PER_VALUE = 4
 
 
 #: Takes a chunk's design, its responses and the rows' positions in the table, and gives values `(..., n)`.
@@ -41,10 +43,22 @@ class Scored(NamedTuple):
 def chunks(spec: ModelSpec, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
     """The table in parts of bounded memory, given how many values each row is asked for."""
     layout = spec.layout
-    step = max(1, _CHUNK_NUMBERS // (layout.autoregressive.stop + load * layout.basis.size))
+    per_row = layout.autoregressive.stop + load * layout.basis.size
+    # Rows share their thresholds, unless networks in an ensemble scale them differently.
+    if layout.has_sparse_thresholds and not (layout.scaling and layout.networks):
+        per_row = layout.autoregressive.stop - layout.baseline.stop + len(layout.shares) + load * _NUMBERS_PER_VALUE
+    step = max(1, _CHUNK_NUMBERS // per_row)
     for start in range(0, len(table), step):
         rows = np.arange(start, min(start + step, len(table)))
         yield rows, table if len(rows) == len(table) else table.take(slice(start, start + step))
+
+
+def designs(spec: ModelSpec, table: Table, load: int) -> Iterator[tuple[Design, np.ndarray]]:
+    """The complete rows in parts of bounded memory: each part's design, and its positions in the table."""
+    for rows, part in chunks(spec, table, load):
+        design, complete = spec.design(part)
+        if design is not None:
+            yield from ((design.take(own), _at(rows[complete], own)) for own in spec.layout.groups(design))
 
 
 def over_rows(
@@ -57,11 +71,13 @@ def over_rows(
     """`compute(design, positions)` for the complete rows, as `(*shape, n)` with NaN for the others."""
     result = np.full((*shape, len(table)), np.nan)
     with torch.no_grad():
-        for rows, part in chunks(spec, table, load):
-            design, complete = spec.design(part)
-            if design is not None:
-                result[..., rows[complete]] = compute(design, rows[complete]).numpy()
+        for design, rows in designs(spec, table, load):
+            result[..., rows] = compute(design, rows).numpy()
     return result
+
+
+def _at(positions: np.ndarray, rows: Tensor | slice) -> np.ndarray:
+    return positions[rows if isinstance(rows, slice) else rows.numpy()]
 
 
 def over_observed_rows(spec: ModelSpec, table: Table, measure: Measure, shape: tuple[int, ...], load: int) -> Scored:
@@ -71,7 +87,9 @@ def over_observed_rows(spec: ModelSpec, table: Table, measure: Measure, shape: t
         for rows, part in chunks(spec, table, load):
             design, outcome, complete = spec.observed(part)
             if design is not None and outcome is not None:
-                values[..., rows[complete]] = measure(design, outcome, rows[complete]).numpy()
+                for own in spec.layout.groups(design):
+                    places = _at(rows[complete], own)
+                    values[..., places] = measure(design.take(own), outcome.take(own), places).numpy()
                 weights[rows[complete]] = 1.0 if outcome.weights is None else outcome.weights.numpy()
     if (given := weights_of(table)) is not None:
         weights[given == 0] = 0.0

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
+from ..distributions.bases.thresholds import StepBasis
 from ..distributions.latents import NAMED_LATENTS, Latent
 from ..distributions.torch_latent import TorchLatent
 from ..errors import FileFormatError
@@ -20,6 +21,7 @@ _BASES: dict[str, tuple[type[Basis], dict[str, Any]]] = {
     "bernstein": (BernsteinBasis, _POLYNOMIAL),
     "count": (CountBasis, _POLYNOMIAL),
     "ordinal": (OrdinalBasis, {"n_levels": Record.integer}),
+    "step": (StepBasis, {"values": lambda record: record.tensor((None,), finite=False)}),
     "linear": (LinearBasis, {}),
     "log_linear": (LogLinearBasis, {}),
 }

@@ -14,6 +14,8 @@ from .working import Increments
 
 #: Up to so many thresholds, comparing a row with all of them is faster than searching among them.
 FEW_THRESHOLDS = 50
+#: The latent width of an ordinal level that has no rows.
+EMPTY_LEVEL_WIDTH = 1e-9
 #: A sum over all values takes so many pairs of a row and a value at a time.
 _BLOCK_NUMBERS = 2**18
 

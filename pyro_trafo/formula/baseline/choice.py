@@ -5,24 +5,25 @@ import numpy as np
 from ...design.rows import Outcome
 from ...distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
 from ...errors import DataError, OptionError, warn
-from ...terms.base import check_width
 from ..response import Response
 from .options import BasisOptions
+from .steps import step_basis
 
 
-def choose_basis(options: BasisOptions, response: Response, outcome: Outcome) -> Basis:
+def choose_basis(options: BasisOptions, response: Response, outcome: Outcome, has_strata: bool) -> Basis:
     name = options.basis or {"continuous": "bernstein"}.get(response.type, response.type)
     if name in ("bernstein", "count"):
         return _polynomial(options, response, outcome)
     for option in ("order", "support", "log_first"):
         if getattr(options, option) is not None:
             raise OptionError(f"{option} belongs to a polynomial basis, but this model has the basis {name!r}.")
+    if name == "step":
+        return step_basis(response, outcome, has_strata=has_strata)
     if response.levels is None:
         return name if isinstance(name, Basis) else LinearBasis() if name == "linear" else LogLinearBasis()
     count = len(response.levels)
     if isinstance(name, OrdinalBasis) and name.n_levels != count:
         raise OptionError(f"{name!r} does not fit {response.label!r}, which has {count} levels.")
-    check_width(response.label, count - 1, "Treat so many levels as continuous, with ColrNN.")
     return name if isinstance(name, Basis) else OrdinalBasis(count)
 
 

@@ -12,6 +12,7 @@ from ..response import RESPONSE_TYPES
 _TYPE_OF_BASIS = {
     "bernstein": "continuous",
     "linear": "continuous",
+    "step": "continuous",
     "log_linear": "continuous",
     "count": "count",
     "ordinal": "ordinal",
@@ -37,6 +38,9 @@ class BasisOptions:
             raise OptionError(f"log_first must be True or False, not {self.log_first!r}.")
         if self.response_type is not None:
             check_choice("response_type", self.response_type, RESPONSE_TYPES)
+        if isinstance(self.basis, str) and self.basis == "step" and self.response_type in ("ordinal", "count"):
+            # Ordinal levels have a threshold each already, and the steps of counts are those of any numbers.
+            self.basis, self.response_type = ("ordinal",) * 2 if self.response_type == "ordinal" else ("step", None)
         if isinstance(self.basis, Basis):
             if self.basis.has_discrete_domain and self.basis.working_coordinates is None:
                 raise OptionError("In a formula model, a basis of your own must be continuous.")

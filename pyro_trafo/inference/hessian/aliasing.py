@@ -16,11 +16,12 @@ from ...design.rows import Additive, Design
 from ...design.tabulated import Observations
 from ...linalg import dependent_columns, last_entries
 from .block_matrix import BlockMatrix
+from .empty_steps import settled_coefficients, steps_with_rows
 from .products import Columns, add_products, columns_of, mirror
 
 
 class Aliases(NamedTuple):
-    #: Coefficients that are combinations of others, and are held at their start.
+    #: Coefficients that are combinations of others, or steps that need no fitting. They are held at their start.
     aliased: Tensor
     #: Increments of baselines that other baselines span. They stay free, because each has its own bound,
     #: but they are no further parameters.
@@ -29,6 +30,9 @@ class Aliases(NamedTuple):
 
 def find_aliases(layout: Layout, rows: TrainingRows) -> Aliases:
     found = _aliases(layout, rows.sample)
+    if layout.has_sparse_thresholds:
+        empty = settled_coefficients(layout, steps_with_rows(layout, rows.sample.step_ranges(layout)))
+        return found._replace(aliased=found.aliased | empty)
     # Columns that are independent in some of the rows are so in all of them, which spares a pass.
     is_settled = rows.sample is rows or not (found.aliased.any() or found.redundant.any())
     return found if is_settled else _aliases(layout, rows)

@@ -23,7 +23,7 @@ _FEW_COEFFICIENTS, _FEW_BASELINES = 250, 16
 
 def has_sparse_baselines(layout: Layout) -> bool:
     """Whether the baselines are many, and each row touches few of their coefficients."""
-    if layout.coordinates.reference is not None:
+    if layout.has_sparse_thresholds:
         return True
     split = layout.baseline.stop
     is_penalised = any(quadratic.where.start < split for quadratic in layout.quadratics) or (

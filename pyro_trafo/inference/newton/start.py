@@ -11,12 +11,15 @@ from ...design.layout import Layout
 from ...design.tabulated import Observations, events_of, total_log_likelihood
 from ...distributions.likelihood import CERTAIN, LEFT, RIGHT
 from ...errors import TrainingError
+from .threshold_start import threshold_start
 
 _ROWS = 2000
 
 
 def starting_vector(layout: Layout, observations: Observations, aliased: Tensor) -> Tensor:
     vector = layout.start.nan_to_num(0.0).masked_fill(aliased, 0.0)
+    if layout.has_sparse_thresholds:
+        return threshold_start(layout, observations, vector)
     is_open = layout.baselines(layout.start).isnan()
     head = _spread_out(layout, observations)
     offset = layout.shift.value(head.design.shift, vector).mean()
@@ -50,7 +53,7 @@ def pilot_observations(layout: Layout, observations: Observations) -> Observatio
     It holds all of the most extreme responses, since those few decide the ends of the baseline.
     """
     count, stride = len(observations), min(len(observations) // max(8000, 100 * layout.size), 20)
-    if stride < 4 or layout.tail or layout.quadratics or layout.sparse is not None:
+    if stride < 4 or layout.has_sparse_thresholds or layout.tail or layout.quadratics or layout.sparse is not None:
         return None
     recorded = observations.outcome.recorded
     low, high = recorded[::stride].nan_to_num().quantile(recorded.new_tensor([0.005, 0.995]))

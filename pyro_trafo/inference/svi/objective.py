@@ -13,7 +13,7 @@ from torch import Tensor
 from ...design import networks
 from ...design.layout import Layout
 from ...design.penalties import Penalty
-from ...design.tabulated import Observations, TabulatedDistribution
+from ...design.tabulated import Observations, TabulatedDistribution, table_predictors
 from ...errors import OptionError
 from .feeds import MemoryFeed, PartitionFeed
 from .preconditioning import Preconditioned
@@ -80,7 +80,7 @@ class Objective:
 
     def _distribution(self, vector: Tensor, observations: Observations, outputs: list[Tensor]) -> TabulatedDistribution:
         design = networks.with_outputs(self.layout, observations.design, outputs, vector)
-        return TabulatedDistribution(self.layout, self.layout.predictors(vector, design), observations)
+        return TabulatedDistribution(self.layout, table_predictors(self.layout, vector, design), observations)
 
     def _row_losses(self, distribution: TabulatedDistribution, observations: Observations) -> Tensor:
         if self.function is None:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from ...design.layout import Layout
 from ...design.penalties import Penalty
 from ...distributions.constraints import Box
 from ..hessian.block_matrix import BlockMatrix
+from ..hessian.bordered import Information
 from ..hessian.chain_rule import pulled_back
 from ..hessian.derivatives import Likelihood
+from .bundles import Bundles
 
 
 class Preconditioned:
@@ -34,19 +35,32 @@ class Preconditioned:
         device: torch.device,
     ) -> None:
         layout = likelihood.layout
-        is_bounded = layout.lower.isfinite() & ~held
-        typical = float(vector[is_bounded].mean().clamp(min=1e-3)) if is_bounded.any() else 1.0
-        vector = torch.where(is_bounded, vector.maximum(layout.lower + least_increment * typical), vector)
-        lower = layout.lower.masked_fill(held, -torch.inf)
-        information = _mean_information(layout, likelihood, penalty, vector)
-        # Directions that the data barely see would otherwise get steps far beyond the bounds.
-        ridge = torch.full_like(vector, 1e-8)
-        ridge[layout.baseline] = 1e-4 if layout.coordinates.is_raw else 0.0
-        ridge[is_bounded] = 0.02 / typical**2
-        if layout.coordinates.is_raw:
-            ridge[layout.baseline] *= information.damping_unit()[layout.baseline]
-        unit = torch.where(is_bounded, typical / 4, 1.0).double()
-        information = information.plus_diagonal(ridge).rescaled(unit).restricted(~held)
+        self.source: Tensor | None = None
+        if layout.has_sparse_thresholds:
+            held = held | (vector <= layout.lower)
+            lower, bundles = layout.lower.masked_fill(held, -torch.inf), Bundles(layout, held)
+            # A unit that is proportional to each step's width keeps the proportions within a bundle.
+            unit = torch.where(lower.isfinite(), vector / 4, 1.0)
+            information = bundles.gathered(_mean_information(likelihood, penalty, vector).rescaled(unit))
+            self.source, self.is_free, held = bundles.source.to(device), (~held).to(device), bundles.held
+            information = _definite(information, [bundles.place(where) for where in layout.nonlinear])
+            information = information.plus_diagonal(torch.full(held.shape, 1e-8, dtype=torch.float64))
+            terms = {label: bundles.place(where) for label, where in terms.items()}
+        else:
+            is_bounded = layout.lower.isfinite() & ~held
+            typical = float(vector[is_bounded].mean().clamp(min=1e-3)) if is_bounded.any() else 1.0
+            vector = torch.where(is_bounded, vector.maximum(layout.lower + least_increment * typical), vector)
+            lower = layout.lower.masked_fill(held, -torch.inf)
+            information = _definite(_mean_information(likelihood, penalty, vector).dense(), layout.nonlinear)
+            # Directions that the data barely see would otherwise get steps far beyond the bounds.
+            ridge = torch.full_like(vector, 1e-8)
+            ridge[layout.baseline] = 1e-4 if layout.coordinates.is_raw else 0.0
+            ridge[is_bounded] = 0.02 / typical**2
+            if layout.coordinates.is_raw:
+                ridge[layout.baseline] *= information.damping_unit()[layout.baseline]
+            unit = torch.where(is_bounded, typical / 4, 1.0).double()
+            information = information.plus_diagonal(ridge).rescaled(unit)
+        information = information.restricted(~held)
         if len(terms) > 1:
             information = _block_diagonal(information, list(terms.values()))
         colouring = information.damped_factor(1e-12)[0].colouring()
@@ -64,17 +78,24 @@ class Preconditioned:
 
     def vector(self) -> Tensor:
         parts: list[Tensor] = list(self.parameters.values())
-        return self.bounds.constrain(self.origin + self.colouring(parts[0] if len(parts) == 1 else torch.cat(parts)))
+        step = self.colouring(parts[0] if len(parts) == 1 else torch.cat(parts))
+        return self.bounds.constrain(
+            self.origin + (step if self.source is None else step[..., self.source] * self.is_free)
+        )
 
 
-def _mean_information(layout: Layout, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> BlockMatrix:
+def _mean_information(likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Information:
+    layout = likelihood.layout
     expansion = likelihood.expand(layout.linear(vector))
     expansion = expansion._replace(information=expansion.information.plus_penalty(penalty))
-    information = pulled_back(layout, expansion, vector, exact=False).information.dense()
-    information = information.rescaled(torch.full_like(vector, likelihood.total_weight**-0.5))
+    information = pulled_back(layout, expansion, vector, exact=False).information
+    return information.rescaled(torch.full_like(vector, likelihood.total_weight**-0.5))
+
+
+def _definite(information: BlockMatrix, nonlinear: list[slice]) -> BlockMatrix:
     if information.plus_diagonal(1e-8 * information.damping_unit()).factor() is None:
         # Away from the optimum of a likelihood that is not concave, the parts are whitened one by one.
-        information = _block_diagonal(information, layout.nonlinear)
+        information = _block_diagonal(information, nonlinear)
         diagonal = information.diagonal()
         information = information.plus_diagonal(diagonal.abs() - diagonal)
     return information

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...design import networks
 from ...design.partitioned import Changed, Partitioned
 from ...design.penalties import Penalty
-from ...design.tabulated import Observations
+from ...design.tabulated import Observations, on_fitted_steps
 from ...errors import TrainingError
 from .. import linear_parts
 from ..estimate import Estimate
@@ -70,7 +70,9 @@ class SviRoute:
             training = self._train(likelihood, penalty, vector, generator)
         if self.estimate.modules:
             likelihood = self._move_linear_parts()
-        expansion = likelihood.expand(self.layout.linear(self.estimate.vector))
+        vector = self._with_steps_refitted(likelihood, penalty, self.estimate.vector)
+        self._update(vector=vector)
+        expansion = likelihood.expand(self.layout.linear(vector))
         self._judge(training, likelihood, penalty, expansion.value)
         return problem.completed(self.result, self.estimate.vector, penalty, expansion, self.history)
 
@@ -80,7 +82,8 @@ class SviRoute:
         problem, coefficients = self.problem, self._preconditioned(likelihood, penalty, vector)
         modules, options = self.estimate.modules, problem.options
         objective = Objective(self.layout, penalty, coefficients, modules, options.loss, self.shard)
-        training = Training(objective, problem.observations, problem.validation, options)
+        validation = problem.validation and on_fitted_steps(self.layout, vector, problem.validation)
+        training = Training(objective, problem.observations, validation, options)
         if self._has_rounds:
             training.schedule.epochs = max(_ROUND_EPOCHS, _ROUND_STEPS // training.schedule.batches)
             training.optimizer.scale_rates(pace)
@@ -94,6 +97,16 @@ class SviRoute:
         self._update(vector=coefficients.vector().detach().cpu() if has_moved else start)
         self.history += training.history
         return training
+
+    def _with_steps_refitted(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Tensor:
+        """Training moves many thresholds only in bundles, so they are fitted one by one given all else."""
+        loss = self.problem.options.loss
+        is_likelihood = loss is None or isinstance(loss, ELBO)
+        if not (self.layout.has_sparse_thresholds and is_likelihood) or self.result.interruption is not None:
+            return vector
+        newton = Newton(likelihood, penalty, vector)
+        newton.run(self.held | ~self.layout.mask([self.layout.baseline]))
+        return newton.vector
 
     @property
     def _knows_optimum(self) -> bool:
@@ -117,7 +130,9 @@ class SviRoute:
         try:
             for _ in range(_ROUNDS):
                 training = self._train(likelihood, penalty, vector, generator, pace)
-                reached = Newton(likelihood, penalty, self.estimate.vector)
+                reached = Newton(
+                    likelihood, penalty, self._with_steps_refitted(likelihood, penalty, self.estimate.vector)
+                )
                 idle = 0 if reached.objective < best.objective - _CLOSE else idle + 1
                 best = reached if reached.objective < best.objective else best
                 step = best.step(self.held)

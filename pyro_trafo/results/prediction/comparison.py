@@ -24,7 +24,7 @@ from ...inference.estimate import Estimate
 from ...messages import closest, few
 from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
-from ..rows import chunks
+from ..rows import designs
 from .bands import delta_variances, inside_the_range, latent_position, pooled_error, warn_of_networks
 from .predictions import answer
 from .queries import AT_RESPONSE, TYPES, Query
@@ -48,8 +48,7 @@ class _Averages:
     def designs(self, load: int = 1) -> Iterator[tuple[int, Design, np.ndarray]]:
         """The number of the value, and a chunk's design and rows."""
         for number, table in enumerate(self.tables):
-            for rows, part in chunks(self.query.spec, table, load * self.query.load):
-                yield number, cast(Design, self.query.spec.design(part)[0]), rows
+            yield from ((number, *part) for part in designs(self.query.spec, table, load * self.query.load))
 
     def zeros(self, *trailing: int) -> Tensor:
         """Shape `(values, width, groups, ...)`."""

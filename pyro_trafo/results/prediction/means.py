@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...design.mixture import AnyDistribution, Mixture
 from ...distributions import moments
+from ...distributions.bases.thresholds import ThresholdBasis
 from ...distributions.uncensored import Uncensored
 
 #: The number of Chebyshev nodes in each panel of shifts.
@@ -39,6 +40,19 @@ def mean(distribution: AnyDistribution) -> Tensor:
 def restricted_mean(distribution: AnyDistribution, limit: Tensor) -> Tensor:
     """E[min(Y, limit)], for a single `limit`."""
     return _expectation(distribution, functools.partial(_restricted_mean, limit=limit))
+
+
+def mean_of_levels(distribution: AnyDistribution, scores: Tensor) -> Tensor:
+    """The mean of the `scores` that an ordinal response's levels have."""
+    return _expectation(distribution, functools.partial(_mean_score, scores=scores))
+
+
+def _mean_score(distribution: Uncensored, scores: Tensor) -> Tensor:
+    assert isinstance(distribution.basis, ThresholdBasis)
+    total = scores.new_zeros(distribution.shape)
+    for levels in distribution.basis.values_in_blocks(total):
+        total = total + (distribution.log_density(levels).exp() * scores[levels.long()]).sum(0)
+    return total
 
 
 def _mean(distribution: Uncensored) -> Tensor:

@@ -116,10 +116,8 @@ class Query:
         levels = self.spec.response.levels
         if levels is None or not all(isinstance(level, numbers.Real) for level in levels):
             return means.mean(distribution) if limit is None else means.restricted_mean(distribution, limit)
-        shape = (-1,) + (1,) * len(distribution.batch_shape)
-        codes = torch.arange(len(levels), dtype=torch.float64).reshape(shape)
-        values = tensor(levels)[codes.clamp(max=math.inf if limit is None else float(limit)).long()]
-        return (distribution.log_prob_interval(codes, codes).exp() * values).sum(0)
+        codes = torch.arange(len(levels), dtype=torch.float64).clamp(max=math.inf if limit is None else float(limit))
+        return means.mean_of_levels(distribution, tensor(levels)[codes.long()])
 
     def of_estimate(self, estimate: Estimate, design: Design, rows: np.ndarray, vector: Tensor | None = None) -> Tensor:
         """The answer for one estimate, or for draws `vector` `(D, p)` around it."""

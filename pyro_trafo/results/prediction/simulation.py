@@ -13,6 +13,7 @@ from ...data.table import Table
 from ...design.layout import Predictors
 from ...design.mixture import AnyDistribution
 from ...design.rows import Design, tensor
+from ...memory import require_memory
 from ...seeds import settled_seed
 from ..fit import Fit
 from ..rows import over_rows
@@ -24,14 +25,26 @@ def distribution(fit: Fit, table: Table) -> AnyDistribution:
     """One batch with a member for each row of the table; the parameters of an incomplete row are NaN."""
     components = () if fit.component_weights is None else (fit.n_components,)
 
+    layout, shared = fit.spec.layout, []
+    # Many thresholds are held once if the rows share them. A mean of differently scaled ones differs by row.
+    is_pooled = fit.n_components > 1 and not components
+    are_shared = layout.has_sparse_thresholds and len(layout.shares) == 1 and not (layout.scaling and is_pooled)
+    size = 0 if are_shared else layout.basis.size
+    if layout.has_sparse_thresholds:
+        cause = f"distribution() of {len(table):,} rows with {size:,} thresholds each"
+        require_memory(cause, 4 * size * len(table) * fit.n_components, "Pass fewer rows, or use predict().")
+
     def parameters(design: Design, _: np.ndarray) -> Tensor:
         baseline, shift, scale = fit.predictors(design)
         scale = torch.ones_like(shift) if scale is None else scale.expand_as(shift)
-        return torch.cat([shift[None], scale[None], baseline.expand(*shift.shape, -1).movedim(-1, 0)])
+        shared[:] = [baseline]
+        return torch.cat([shift[None], scale[None], baseline[..., :size].expand(*shift.shape, -1).movedim(-1, 0)])
 
-    shape = 2 + fit.spec.layout.basis.size, *components
-    rows = tensor(over_rows(fit.spec, table, parameters, shape, fit.n_components))
-    found = fit.distribution_of(Predictors(rows[2:].movedim(0, -1).contiguous(), rows[0], rows[1]))
+    rows = tensor(over_rows(fit.spec, table, parameters, (2 + size, *components), fit.n_components))
+    baseline = rows[2:].movedim(0, -1).contiguous()
+    if are_shared:
+        baseline = shared[0] if shared else rows.new_full((1, layout.basis.size), torch.nan)
+    found = fit.distribution_of(Predictors(baseline, rows[0], rows[1]))
     # The NaN rows would not pass the constructor's checks, but the user's values should be checked as usual.
     found._validate_args = Distribution._validate_args
     return found
