@@ -19,8 +19,9 @@ from ..terms.network import Network
 from ..terms.offset import Offset
 from ..terms.registry import BUILT_IN
 from ..terms.row_tensor import RowTensor
+from ..terms.shrinkage import GroupLasso, Lasso, Ridge
 from .response import Response
-from .syntax import common_mistakes
+from .syntax import common_mistakes, dots, names
 from .syntax.expression import Binder, Expression
 from .syntax.lags import OWN, Lags, by_expression
 from .syntax.parse import (
@@ -95,6 +96,9 @@ class FormulaReader:
         self.lags = Lags()
         self.binder.register_lag = lambda call: self.lags.add_call(call, self.binder)
         self.autoregression: tuple[str, dict[int, str]] | None = None
+        #: For the part that is being read: the columns that `.` stands for, and those that are terms by themselves.
+        self.unused: list[str] = []
+        self.main_effects: set[str] = set()
 
     def read(self, formula: str, *reserved: str | None) -> Formula:
         """`reserved` are the columns of options, such as the weights, which a `.` leaves out."""
@@ -111,7 +115,9 @@ class FormulaReader:
         for part in PARTS:
             interacting = [e for one in written if one.part == "interacting" for e in one.inputs]
             taken = {*response_columns, *data_columns(interacting), *reserved}
-            parsed = parse_part(part_texts[part], [column for column in self.columns if column not in taken])
+            self.unused = [column for column in self.columns if column not in taken]
+            parsed = parse_part(part_texts[part], self.unused)
+            self.main_effects = {names.decode(term.factors[0]) for term in parsed if len(term.factors) == 1}
             present = {frozenset(term.factors) for term in parsed}
             written += [one for term in parsed if (one := self._term(term, part, present))]
         if self.response.is_plain:
@@ -150,11 +156,15 @@ class FormulaReader:
             factors = frozenset(parsed.factors)
             is_complete = len(factors) == 1 or all(factors - {one} in present for one in factors)
             term = Linear([[(j, True) for j in range(len(nodes))]], parsed.multiplier, is_complete)
-            inputs = [self.binder.expression(node) for node in nodes]
+            inputs = [self._expression(node) for node in nodes]
         if isinstance(term, Offset) and part != "shifting":
             raise FormulaError(f"{parsed.label} belongs in the shifting part, not the {part} part.")
         term.label, term.in_interacting_part = parsed.label, part == "interacting"
         return FormulaTerm(part, term, inputs)
+
+    def _expression(self, node: ast.expr) -> Expression:
+        dots.refuse_stray(node, label_of(node))
+        return self.binder.expression(node)
 
     def _is_term(self, node: ast.expr) -> bool:
         name = called_name(node)
@@ -166,7 +176,10 @@ class FormulaReader:
             return self._row_tensor(node, part)
         for argument in node.args if name != "offset" else ():
             common_mistakes.refuse_sum(argument, label)
-        inputs = [self.binder.expression(argument) for argument in node.args]
+        # A penalised copy of an unpenalised column would get a coefficient of zero.
+        shrinks = name not in self.networks and self.kinds[str(name)] in (Lasso, GroupLasso, Ridge)
+        columns = [column for column in self.unused if not (shrinks and column in self.main_effects)]
+        inputs = [self._expression(one) for one in dots.expanded(node.args, columns, self.columns, label)]
         if not inputs:
             raise FormulaError(f"{label} needs at least one variable.")
         if name in self.networks:
@@ -194,7 +207,7 @@ class FormulaReader:
             if self._is_term(argument) and called_name(argument) != "atplag":
                 term, own = self._call(argument, part)
             else:
-                term, own = Linear([[(0, True)]]), [self.binder.expression(argument)]
+                term, own = Linear([[(0, True)]]), [self._expression(argument)]
             if isinstance(term, Network | Offset):
                 raise FormulaError(
                     f"{label_of(node)} needs terms with coefficients, and {label_of(argument)} has none."

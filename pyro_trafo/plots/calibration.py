@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 from ..arguments import check_count, check_share
 from ..errors import DataError
+from ..memory import require_memory
 from ..messages import few
 from ..results.evaluation.residuals import probability_integrals
 from ..results.evaluation.scores import ready_to_sum
@@ -16,9 +17,13 @@ from . import canvas
 from .canvas import Axes
 from .plot import Plot
 
+#: A bar of matplotlib takes about 8 kB.
+_NUMBERS_PER_BAR = 1000
+
 
 def calibration_plot(fit: Fit, newdata: Any, *, bins: int = 10, level: float = 0.95) -> Plot:
     bins, level = check_count("bins", bins, 2), check_share("level", level)
+    require_memory(f"bins={bins:,}", _NUMBERS_PER_BAR * bins, "Lower bins.")
     scored = ready_to_sum(fit, probability_integrals(fit, newdata), newdata)
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
     if (undefined := np.isnan(values)).any():

@@ -15,6 +15,7 @@ from ..formula.model_spec import ModelSpec
 from ..formula.placement import key_of
 from ..formula.variable import level_codes
 from ..inference.estimate import Estimate
+from ..memory import require_memory
 from ..results.coefficients import unknown_variance
 from ..results.fit import Fit
 from ..terms.base import Codes, Column
@@ -26,6 +27,8 @@ from .examples import response_name
 from .limits import Quantity, with_limits
 
 _CURVE_POINTS, _SURFACE_POINTS = 100, 40
+#: For each point of a grid: the copies of the term's design, and the other numbers that are held while it is drawn.
+_DESIGN_COPIES, _FRAME_COLUMNS = 4, 30
 
 
 class _Grid(NamedTuple):
@@ -82,6 +85,9 @@ def _grid(spec: ModelSpec, block: Block, n_grid: int | None) -> _Grid:
 
     sizes = [len(described[j].levels or ()) for j in factors]
     cells = block.term.cells if isinstance(block.term, RandomEffect) else np.arange(np.prod(sizes, dtype=int))
+    points = len(cells) * 2 ** len(ends) * count ** len(axes)
+    numbers_needed = points * (_DESIGN_COPIES * len(block.names) * (block.form != "indexed") + _FRAME_COLUMNS)
+    require_memory(f"n_grid={count:,} for {block.label}", numbers_needed, "Lower n_grid.")
     codes = np.unravel_index(cells, sizes) if factors else ()
     steps = [*(np.array(spans[j]) for j in ends), *(np.linspace(*spans[j], count) for j in reversed(axes))]
     cell, *values = (mesh.ravel() for mesh in np.meshgrid(np.arange(len(cells)), *steps, indexing="ij"))

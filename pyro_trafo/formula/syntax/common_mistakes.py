@@ -8,7 +8,7 @@ from ...errors import FormulaError
 
 #: What stands here for a function of R.
 R_FUNCTIONS = {
-    "strata": "Strata stand before the ~, as in Surv(time, event) | g ~ x.",
+    "strata": "Strata stand before the ~, as in Surv(time, event) | C(g) ~ x.",
     "factor": "A factor is written C(x).",
     "ordered": "Make the column an ordered pandas.Categorical.",
     "relevel": "Write C(x, contr.treatment('level')).",
@@ -24,7 +24,6 @@ R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "NA": "np.nan",
 _PATTERNS = {
     r"\bas\.factor\(": R_FUNCTIONS["factor"],
     r"\([^()]*\|[^()]*\)": R_FUNCTIONS["frailty"],
-    r"\w\(\s*\.\s*[,)]": "Inside a term, list the columns.",
     r"\blag\([^()]*:": "Write one lag(x, j) for each lag.",
     rf"[(,]\s*({'|'.join(keyword.kwlist)})\s*[,)]": "A column that is named like a Python keyword needs backticks.",
 }

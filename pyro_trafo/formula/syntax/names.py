@@ -4,6 +4,8 @@ import re
 
 STRING = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
 _NAME = re.compile(rf"({STRING})|`([^`]*)`|((?:[\w.]|[^\x00-\x7f\s])+)")
+#: Stands for a `.` among the arguments of a call.
+DOT = "_qdot_"
 _ENCODED = re.compile(r"_q((?:[0-9a-f]{2})*)_")
 
 
@@ -37,4 +39,4 @@ def readable(code: str) -> str:
         name = decode(match[0])
         return name if name.isidentifier() else f"`{name}`"
 
-    return _ENCODED.sub(replace, code)
+    return _ENCODED.sub(replace, code.replace(DOT, "."))

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Token
 
 from ...errors import FormulaError
 from ...terms.base import MAX_COLUMNS
-from . import common_mistakes, names
+from . import common_mistakes, dots, names
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 50
 PARTS = ("interacting", "shifting", "scaling")
@@ -79,9 +80,11 @@ def parse_part(text: str, unused_columns: Iterable[str]) -> list[ParsedTerm]:
     """The terms in formulaic's order, without the intercept. `.` stands for the unused columns."""
     available = [names.encode(column) for column in unused_columns]
     try:
-        tree = DefaultFormulaParser().get_ast(text := _with_ranges(text))
+        tree = DefaultFormulaParser().get_ast(text := dots.protect(_with_ranges(text)))
         _check_expansion(tree, len(available))
-        parsed: Any = formulaic.Formula(text, _context={"__formulaic_variables_available__": available})
+        parsed: Any = formulaic.Formula(
+            _with_encoded_names(text), _context={"__formulaic_variables_available__": available}
+        )
         terms: dict[frozenset[str], ParsedTerm] = {}
         for term in parsed:
             literals = [factor for factor in term.factors if factor.eval_method.value == "literal"]
@@ -102,6 +105,16 @@ def _source(factor: Any) -> str:
     if factor.eval_method.value != "lookup":
         return factor.expr
     return names.encode(names.decode(factor.expr))
+
+
+def _with_encoded_names(text: str) -> str:
+    """Give each column one spelling, so that `. - a` finds the `a` in the dot, with backticks or without."""
+    for token in reversed(list(tokenize(text))):
+        if token.kind is Token.Kind.NAME and token.token != ".":
+            start, end = token.source_start, token.source_end
+            assert start is not None and end is not None
+            text = text[:start] + names.encode(names.decode(token.token)) + text[end + 1 :]
+    return text
 
 
 def _with_ranges(text: str) -> str:

@@ -13,6 +13,7 @@ from ...errors import DataError, FormulaError
 from ...formula.formula import data_columns
 from ...formula.model_spec import ModelSpec
 from ...formula.syntax.lags import POSITION, SERIES, Lag
+from ...memory import require_memory
 from ...messages import few
 from ...seeds import settled_seed
 from ..fit import Fit
@@ -32,6 +33,10 @@ def read_history(spec: ModelSpec, history: Any) -> Table:
 def forecast(fit: Fit, horizon: int, future: Any, history: Any, n_paths: int, seed: int | None) -> pd.DataFrame:
     horizon, n_paths = check_count("horizon", horizon), check_count("n_paths", n_paths)
     fit.require_trained()
+    layout = fit.spec.layout
+    # The result is copied into a frame, and each step holds a design and the basis at each lag for every path.
+    per_path = 3 * horizon + 3 * layout.autoregressive.stop + (8 + fit.spec.lags.depth) * layout.basis.size
+    require_memory(f"n_paths={n_paths:,} with horizon={horizon:,}", n_paths * per_path, "Lower one of them.")
     past = fit.rows(None) if history is None else read_history(fit.spec, history)
     with torch.no_grad():
         return _simulate_paths(fit, past, future, horizon, n_paths, settled_seed(seed))

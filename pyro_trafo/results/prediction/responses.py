@@ -12,7 +12,11 @@ from ...design.rows import tensor
 from ...errors import OptionError
 from ...formula.model_spec import ModelSpec
 from ...formula.variable import level_codes
+from ...memory import require_memory
 from ...messages import closest
+
+#: A point of a grid is held as a label, and with the basis and its temporaries for at least one row.
+_NUMBERS_PER_POINT = 32
 
 
 def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
@@ -42,22 +46,26 @@ def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
     if spec.response.levels is not None:
         return spec.response.levels
     if spec.response.type == "count":
+        # A finer grid holds no further whole numbers.
+        n_grid = min(n_grid, int(spec.span[1]) + 2)
+    require_memory(f"n_grid={n_grid:,}", _NUMBERS_PER_POINT * n_grid, "Lower n_grid.")
+    if spec.response.type == "count":
         return np.unique(np.linspace(0, spec.span[1], n_grid).round()).astype(np.int64).tolist()
     return np.linspace(*spec.span, n_grid).tolist()
 
 
-def response_points(spec: ModelSpec, q: Any) -> tuple[np.ndarray, list[Any]]:
+def response_points(spec: ModelSpec, q: Any, option: str = "q") -> tuple[np.ndarray, list[Any]]:
     """`q` as the basis takes it, and as column labels."""
     levels = spec.response.levels
     labels = q.tolist() if hasattr(q, "tolist") else q
     labels = list(labels) if isinstance(labels, list | tuple | range) else [labels]
     if levels is None:
-        return flat_numbers("q", labels), labels
-    codes = level_codes(plain(labels, "q"), levels)
+        return flat_numbers(option, labels), labels
+    codes = level_codes(plain(labels, option), levels)
     if (codes < 0).any():
         unknown = labels[int(np.argmin(codes))]
         raise OptionError(
-            f"q has {unknown!r}, which is no level of {spec.response.label!r}. {closest(unknown, levels)}"
+            f"{option} has {unknown!r}, which is no level of {spec.response.label!r}. {closest(unknown, levels)}"
         )
     return codes.astype(float), labels
 
