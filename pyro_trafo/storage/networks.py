@@ -26,9 +26,14 @@ def network_record(module: nn.Module) -> dict[str, Any]:
 
 
 def read_networks(record: Record, spec: ModelSpec, sources: Mapping[str, Any]) -> dict[str, nn.Module]:
-    for block in spec.blocks:
-        if type(block.term) is Network and (name := block.term.name) not in sources:
+    uses: dict[str, object] = {}
+    for slot, block in zip(spec.layout.networks, (b for b in spec.blocks if b.form == "network"), strict=True):
+        name = block.term.name if type(block.term) is Network else None
+        if name is not None and name not in sources:
             raise FileFormatError(f"The model has your own network {name!r}. Pass networks={{{name!r}: ...}} to load.")
+        # Terms share a module only if they name the same network, or are perceptrons of the same variables.
+        use = block.variables if name is None else name
+        record.require(name in (None, slot.module) and uses.setdefault(slot.module, use) == use, "do not match terms")
     modules = build_modules(spec, sources, 0)
     for name, module in modules.items():
         _restore(module, name, record[name])

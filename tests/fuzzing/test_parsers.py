@@ -90,3 +90,12 @@ def test_faulty_coefficients_are_refused(change, message, tmp_path):
     editing.write(tmp_path / "model", document, tensors | {name: change(tensors[name])}, version)
     with pytest.raises(pt.FileFormatError, match=f"estimate/coefficients {message}"):
         pt.load(tmp_path / "model")
+
+
+def test_a_term_cannot_take_the_network_of_another(tmp_path):
+    document, tensors, version = container.read(editing.sample(editing.VERSIONS[-1], "networks"))
+    first, second, *_ = document["specification"]["layout"]["networks"]
+    second["network"] = first["network"]
+    editing.write(tmp_path / "model", document, tensors, version)
+    with pytest.raises(pt.FileFormatError, match="networks do not match"):
+        zoo.load(tmp_path / "model")
