@@ -45,6 +45,17 @@ class NetworkSlot:
     shared_columns: list[int]
     #: Its other tabular inputs, which those terms are adjusted for: `(argument, first column, last column + 1)`.
     other_inputs: list[tuple[int, int, int]]
+    #: The module's outputs that are this term's, if one call of it serves several parts.
+    outputs: slice | None = None
+    #: The number of columns of its `by` variable, each of which multiplies its own block of outputs.
+    by_width: int = 0
+    #: The number of outputs of an interacting network, if a further layer has to map them to the baseline.
+    features: int = 0
+
+    @property
+    def feature_layer(self) -> str:
+        """That layer's name among the modules."""
+        return f"{self.label}:features"
 
 
 class Predictors(NamedTuple):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..distributions import TransformationDistribution
+from .mixture_quantiles import narrowed
 
 
 class Mixture(TorchDistribution):
@@ -76,7 +77,7 @@ class Mixture(TorchDistribution):
         return z.masked_fill(below == -math.inf, -math.inf).masked_fill(above == -math.inf, math.inf)
 
     def icdf(self, p: Tensor) -> Tensor:
-        """By bisection between the components' quantiles, on a scale that copes with their spanning decades."""
+        """Searched between the components' quantiles. The bisection is on a scale that copes with many decades."""
         p = self._for_components(p).squeeze(-2)
         each = self.components.icdf(p.unsqueeze(-2))
         basis, is_discrete = self.basis, self.basis.has_discrete_domain
@@ -87,6 +88,9 @@ class Mixture(TorchDistribution):
         if self.bounds and not is_discrete:
             # Bisection would only come close to a mass on the lower bound.
             upper = torch.where((lower == self.bounds.lower) & (self.log_cdf(lower) >= p.log()), lower, upper)
+        uncensored = self.components.uncensored
+        if not (is_discrete or uncensored.is_truncated):
+            lower, upper = narrowed(uncensored, self.weights, p, lower, upper)
         for _ in range(120):
             far_apart = (lower > 0) & (upper > 4 * lower)
             middle = torch.where(far_apart, lower.abs().sqrt() * upper.abs().sqrt(), lower / 2 + upper / 2)

@@ -145,6 +145,10 @@ class FormulaReader:
     def _term(self, parsed: ParsedTerm, part: str, present: set[frozenset[str]]) -> FormulaTerm | None:
         nodes = [syntax_tree(factor) for factor in parsed.factors]
         special = [node for node in nodes if self._is_term(node)]
+        if len(special) == 1 and len(nodes) == 2 and self._is_network(special[0]):
+            (by,) = (node for node in nodes if node is not special[0])
+            special[0].keywords.append(ast.keyword("by", by))  # type: ignore[attr-defined]
+            nodes = special
         if special and (len(nodes) > 1 or parsed.multiplier != 1):
             raise FormulaError(f"{parsed.label} multiplies {label_of(special[0])}. Use its by=, or rwt(a, b).")
         if isinstance(nodes[0], ast.Call) and called_name(nodes[0]) == "atplag":
@@ -170,6 +174,10 @@ class FormulaReader:
         name = called_name(node)
         return name in self.kinds or name in self.networks or name in _SPECIAL
 
+    def _is_network(self, node: ast.expr) -> bool:
+        name = str(called_name(node))
+        return name in self.networks or issubclass(self.kinds.get(name, Term), Network)
+
     def _call(self, node: Any, part: str) -> tuple[Term, list[Expression]]:
         name, label = called_name(node), label_of(node)
         if name == "rwt":
@@ -182,10 +190,13 @@ class FormulaReader:
         inputs = [self._expression(one) for one in dots.expanded(node.args, columns, self.columns, label)]
         if not inputs:
             raise FormulaError(f"{label} needs at least one variable.")
+        if sum(keyword.arg == "by" for keyword in node.keywords) > 1:
+            raise FormulaError(f"{label} is multiplied by two variables. Combine them into one column.")
         if name in self.networks:
-            if node.keywords:
-                raise FormulaError(f"{label} takes no options: set them where the network is built.")
-            return Network(str(name)), inputs
+            if any(keyword.arg != "by" for keyword in node.keywords):
+                raise FormulaError(f"{label} takes no options but by=: set them where the network is built.")
+            by = [by_expression(keyword.value, self.binder) for keyword in node.keywords]
+            return Network(str(name), by=bool(by)), inputs + by
         kind, options = self.kinds[str(name)], {}
         check_keywords(kind, [str(keyword.arg) for keyword in node.keywords], label)
         for keyword in node.keywords:
@@ -211,6 +222,7 @@ class FormulaReader:
             if isinstance(term, Network | Offset):
                 raise FormulaError(
                     f"{label_of(node)} needs terms with coefficients, and {label_of(argument)} has none."
+                    + " Multiply a network by a variable with by=." * isinstance(term, Network)
                 )
             term.label = label_of(argument)
             terms.append(term)

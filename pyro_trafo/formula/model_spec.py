@@ -92,7 +92,8 @@ class ModelSpec:
     def evaluate(self, table: Table) -> tuple[list[Evaluated], np.ndarray]:
         """Every variable, and which rows have all of them."""
         evaluated = [variable.expression.evaluate(table, self.context) for variable in self.variables]
-        absent = [is_missing(one.values) for one in evaluated]
+        needed = {j for block in self.blocks if not block.term.allows_missing for j in block.variables}
+        absent = [is_missing(evaluated[j].values) for j in needed]
         absent += [
             is_missing(table.columns[c]) for c in (self.autoregression.columns.values() if self.autoregression else ())
         ]

@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
-from ..design.networks import output_size
+from ..design.networks import module_output_size, output_size
+from ..design.perceptrons import Encoding, perceptron, silent_layer
 from ..errors import OptionError
 from ..isolation import isolated
-from ..terms.network import Perceptron
+from ..terms.perceptron import Perceptron
 from .model_spec import ModelSpec
 
 
@@ -37,16 +38,25 @@ def build_modules(
             if slot.module in modules:
                 continue
             if isinstance(block.term, Perceptron):
-                module = block.term.build(output_size(layout, slot))
+                module = _perceptron(block.term, module_output_size(layout, slot))
             elif isinstance(source := sources[slot.module], torch.nn.Module):
                 module = copy.deepcopy(source, copies)
                 if reset:
                     _draw_weights(module)
             else:
                 # A factory may hand out a part that the user keeps, such as a pre-trained embedding.
-                module = copy.deepcopy(_from_factory(slot.module, source, output_size(layout, slot)), copies)
+                module = copy.deepcopy(_from_factory(slot.module, source, module_output_size(layout, slot)), copies)
             modules[slot.module] = module.eval()
+        for slot in layout.networks:
+            if slot.features:
+                modules[slot.feature_layer] = silent_layer(slot.features, output_size(layout.basis.size, slot)).eval()
     return modules
+
+
+def _perceptron(term: Perceptron, outputs: int) -> torch.nn.Module:
+    is_encoded = term.frequencies or term.gates
+    encoding = Encoding(term.width, term.periodic.tolist(), term.frequencies, term.gates) if is_encoded else None
+    return perceptron([term.encoded_width, *term.hidden], outputs, term.dropout, encoding)
 
 
 def _from_factory(name: str, factory: Any, outputs: int) -> torch.nn.Module:

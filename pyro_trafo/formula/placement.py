@@ -5,6 +5,7 @@ import torch
 
 from ..design.coordinates import Coordinates
 from ..design.layout import Layout, NetworkSlot, Slots
+from ..design.networks import output_size
 from ..design.penalties import Quadratic, Sparse
 from ..design.rows import tensor
 from ..distributions.latents import Latent
@@ -12,7 +13,8 @@ from ..errors import OptionError
 from ..terms.base import Roughness, Sparsity, check_width
 from ..terms.checked import penalties_of
 from ..terms.factor import Factor
-from ..terms.network import Network, Perceptron
+from ..terms.network import Network
+from ..terms.perceptron import Perceptron
 from .blocks import Block
 from .variable import Variable
 
@@ -71,6 +73,8 @@ def lay_out(
     # An interacting network's first output is a plain shift, unless lags, or a scale of its own, multiply it.
     has_scaling = any(block.part == "scaling" for block in blocks)
     baseline_shifts = not (coordinates.is_raw or lags or (has_scaling and not scale_shift))
+    networks = [_network_slot(b, blocks, variables, dense, baseline_shifts) for b in blocks if b.form == "network"]
+    _share_networks(networks, [block for block in blocks if block.form == "network"], size)
     return Layout(
         coordinates=coordinates,
         latent=latent,
@@ -80,7 +84,7 @@ def lay_out(
         scaling=slots["scaling"] if has_scaling else None,
         autoregressive=autoregressive,
         tail=tail,
-        networks=[_network_slot(b, blocks, variables, dense, baseline_shifts) for b in blocks if b.form == "network"],
+        networks=networks,
         quadratics=penalties.quadratics,
         sparse=penalties.sparse(),
         terms=terms,
@@ -128,10 +132,25 @@ def _network_slot(
     ]
     shared = [position - dense[part].start for b in linear for position in range(b.where.start, b.where.stop)]
     taken = columns([j for other in linear for j in other.variables])
-    places = zip(block.variables, block.term.places(), strict=True)
+    places = zip(block.variables, block.term.places(), strict=False)
     others = [place for j, place in places if shared and place is not None and not columns([j]) & taken]
     module = key_of(block) if isinstance(block.term, Perceptron) else block.term.name
-    return NetworkSlot(key_of(block), module, block.part, shared, others)
+    return NetworkSlot(key_of(block), module, block.part, shared, others, by_width=block.term.by_width)
+
+
+def _share_networks(slots: list[NetworkSlot], blocks: list[Block], basis_size: int) -> None:
+    """Give the terms that read `nn(..., shared=True)` alike one module, and each its own outputs of it."""
+    groups: dict[tuple[str, tuple[int, ...]], list[NetworkSlot]] = {}
+    for slot, block in zip(slots, blocks, strict=True):
+        if isinstance(block.term, Perceptron) and block.term.shared:
+            groups.setdefault((block.label, tuple(block.variables)), []).append(slot)
+    for (label, _), group in groups.items():
+        if len(group) == 1:
+            raise OptionError(f"{label} shares its network with nothing. Write the very same term in another part.")
+        start = 0
+        for slot in group:
+            slot.module, slot.outputs = label, slice(start, start + output_size(basis_size, slot))
+            start = slot.outputs.stop
 
 
 class _Penalties:

@@ -37,11 +37,22 @@ def training_and_validation(
         return observations, spec.observations(spec.read(data, needs_response=True))
     if split == 0:
         return observations, None
-    is_held_out = _order(table, kept, seed) >= 1 - split
+    return split_rows(observations, held_out_rows(table, kept, split, seed))
+
+
+def held_out_rows(table: Table, kept: np.ndarray, share: float, seed: int, rotation: float = 0.0) -> np.ndarray:
+    """Which usable rows to validate on. They are a window of one random order, which `rotation` moves along it."""
+    if rotation and SERIES in table.columns:
+        raise OptionError("A model with lags is validated on its latest rows, so rotate_validation cannot be used.")
+    is_held_out = (_order(table, kept, seed) + rotation) % 1 >= 1 - share
     if SERIES not in table.columns:
         _keep_every_level(table, kept, is_held_out)
     if is_held_out.all() or not is_held_out.any():
-        raise DataError(f"validation_split={split} leaves one side without any of the {len(observations)} rows.")
+        raise DataError(f"validation_split={share} leaves one side without any of the {len(is_held_out)} rows.")
+    return is_held_out
+
+
+def split_rows(observations: Observations, is_held_out: np.ndarray) -> tuple[Observations, Observations]:
     training, validation = (
         observations.take(torch.from_numpy(np.flatnonzero(mask))) for mask in (~is_held_out, is_held_out)
     )

@@ -60,7 +60,8 @@ def find_gaps(formula: Formula, table: Table) -> Completeness:
     evaluated = {source: expression.evaluate(table, formula.context) for source, expression in expressions.items()}
     response_columns = formula.response.evaluate(table, formula.context)
     absent = formula.response.missing(response_columns)
-    absent |= {expressions[source].label: is_missing(one.values) for source, one in evaluated.items()}
+    needed = {e.source for written in formula.terms if not written.term.allows_missing for e in written.inputs}
+    absent |= {expressions[s].label: is_missing(one.values) for s, one in evaluated.items() if s in needed}
     own = [*(formula.autoregression[1].values() if formula.autoregression else ()), WEIGHTS, CLUSTERS]
     absent |= {name.removeprefix(OWN): is_missing(table.columns[name]) for name in own if name in table.columns}
     usable = formula.lags.has_history(table)

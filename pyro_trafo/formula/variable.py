@@ -42,15 +42,17 @@ class Variable:
         if not as_factor and evaluated.factor is None:
             refuse_disguised_numbers(values, label)
         if not (as_factor or is_factor(evaluated)):
-            array = values.to_numpy(dtype=float)
-            return cls(expression, Input(label, columns=[label], span=(float(array.min()), float(array.max()))), ())
+            array = values.to_numpy(dtype=float, na_value=np.nan)
+            array = np.zeros(1) if np.isnan(array).all() else array
+            span = float(np.nanmin(array)), float(np.nanmax(array))
+            return cls(expression, Input(label, columns=[label], span=span), ())
         contrasts, given = evaluated.factor[1:] if evaluated.factor is not None else (None, None)
         levels = observed_levels(values) if given is None else list(given)
         warn_of_similar_levels(levels, label)
         return cls(expression, _with_contrasts(label, levels, contrasts), ())
 
     def column(self, evaluated: Evaluated, table: Table, *, allows_new_levels: bool = False) -> Column:
-        """The values in the form that terms take; no row may be missing."""
+        """The values in the form that terms take. A missing value is NaN, or has the code -1."""
         label, values, levels = self.expression.label, evaluated.values, self.described.levels
         shape = None if isinstance(values, DatasetRows) else values.shape[1:]
         if shape != self.shape and (None not in (shape, self.shape) or () in (shape, self.shape)):

@@ -1,6 +1,6 @@
 """What both routes of `fit` share: where to start, how to run Newton's method, and the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ class Shortfall(NamedTuple):
     reason: str
     #: Whether it is the baseline that has the furthest to go.
     is_in_baseline: bool = False
+    advice: str = "Fit again to continue, or simplify the model."
 
     @classmethod
     def naming_furthest(cls, template: str, moved: dict[str, float]) -> "Shortfall":
@@ -54,6 +55,8 @@ class Result:
     diverging: Tensor | None = None
     #: Why the estimate is not the optimum, if it is not and the user did not ask to stop.
     shortfall: Shortfall | None = None
+    #: The labels of the network terms that were trained, and do not improve on a constant.
+    idle_networks: Sequence[str] = ()
     #: What ended training early, to be raised once the estimate is kept.
     interruption: BaseException | None = None
     #: Of the rows that were trained on, without penalties.
@@ -73,7 +76,8 @@ class Problem:
     ) -> None:
         self.layout, self.previous, self.observations, self.validation = layout, previous, observations, validation
         self.options = options
-        self.method = options.method if options.method != "auto" else "svi" if layout.networks else "newton"
+        needs_svi = bool(layout.networks) or options.loss is not None
+        self.method = options.method if options.method != "auto" else "svi" if needs_svi else "newton"
         if layout.robust and layout.networks:
             in_memory(observations, "robust= or cluster= in a model with a network")
         self.aliases = find_aliases(layout, observations)

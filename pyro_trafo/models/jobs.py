@@ -69,7 +69,7 @@ def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs:
 def _run(
     job: Job, options: FitOptions, device: torch.device, dtype: torch.dtype
 ) -> tuple[Result | BaseException, list[tuple[str, type]]]:
-    with isolated(), _same_arithmetic(dtype), warnings.catch_warnings(record=True) as caught:
+    with isolated(), same_arithmetic(dtype), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrafoWarning)
         try:
             result: Any = Fitting(*job[:4], options).run(job.seed, device, may_shard=False)
@@ -81,7 +81,7 @@ def _run(
 
 
 @contextlib.contextmanager
-def _same_arithmetic(dtype: torch.dtype) -> Iterator[None]:
+def same_arithmetic(dtype: torch.dtype) -> Iterator[None]:
     """The caller's default dtype, and one thread: more would change the order of sums, and so the last digits."""
     threads, own_dtype = torch.get_num_threads(), torch.get_default_dtype()
     torch.set_num_threads(1)

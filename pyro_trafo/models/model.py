@@ -41,10 +41,11 @@ from ..seeds import Stream, child_seed, settled_seed
 from ..terms.base import Term
 from .cross_validation import CrossValidation, cross_validate
 from .ensemble import Ensemble
+from .ensemble_training import EnsembleOptions, ensemble_fit
 from .interface import FitInterface, fit_of
 from .posterior import Posterior
 from .sampling import posterior_fit, pyro_model
-from .training import Setup, ensemble_fit, trained_fit, untrained_fit, untrained_frame_fit, usable_device
+from .training import Setup, trained_fit, untrained_fit, untrained_frame_fit, usable_device
 
 
 class TransformationModel(FitInterface):
@@ -184,10 +185,10 @@ class TransformationModel(FitInterface):
         """Maximise the penalised likelihood, and return the model. A second call continues the first.
 
         Args:
-            method: `"newton"` or `"svi"`; `"auto"` takes Newton's method unless there is a network.
+            method: `"newton"` or `"svi"`; `"auto"` takes Newton's method unless there is a network or a `loss`.
             epochs: The most epochs or Newton steps. If given, SVI stops early only with `patience`.
             batch_size: The most rows in a batch.
-            learning_rate: A number, or a dict by term, network name, `"baseline"` or `"default"`.
+            learning_rate: A number, or a dict by term, network, layer (`"deep.0"`), `"baseline"` or `"default"`.
             optimizer: A Pyro optimiser or scheduler; a torch optimiser's name or class, or a function from
                 parameters to one; or a dict of these like `learning_rate`. Adam by default.
             scheduler: A function from a torch optimiser to a scheduler, stepped after each epoch. Without
@@ -424,16 +425,31 @@ class TransformationModel(FitInterface):
         )
 
     @outside_inference_mode
-    def ensemble(self, n_members: int = 5, *, pool: str = "trafo", n_jobs: int = 1, **fit_options: Any) -> Ensemble:
-        """Fit copies with their own initial weights and batch order, on the same rows. This model stays as it is.
+    def ensemble(
+        self,
+        n_members: int | None = None,
+        *,
+        pool: str = "trafo",
+        seeds: Sequence[int] | None = None,
+        rotate_validation: bool = False,
+        batched: bool = False,
+        n_jobs: int = 1,
+        **fit_options: Any,
+    ) -> Ensemble:
+        """Fit copies, each from its own initial weights, and return them pooled. This model stays as it is.
 
         Args:
-            n_members: The number of copies.
+            n_members: The number of copies: five by default, or as many as there are `seeds`.
             pool: `"trafo"` averages their transformation functions, and `"density"` their densities.
+            seeds: One for each member, in place of those that follow from the model's seed.
+            rotate_validation: Whether each member holds out other rows, so that all rows are trained on.
+            batched: Whether to train all members in one step, with an optimiser that suits tables. All networks
+                must be `nn()` terms.
             n_jobs: The number of joblib workers. The result does not depend on it.
             **fit_options: Passed to `fit`.
         """
-        fit = ensemble_fit(*self._trainable(), n_members, pool, n_jobs, fit_options)
+        options = EnsembleOptions(n_members, pool, seeds, rotate_validation, batched, n_jobs)
+        fit = ensemble_fit(*self._trainable(), options, fit_options)
         return Ensemble(fit, [self._with_fit(member) for member in fit.members])
 
     def cross_validate(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import check_choice, check_count
 from ..data.table import Table
 from ..design.networks import check_outputs
 from ..design.partitioned import TrainingRows
+from ..design.rows import Design
 from ..errors import OptionError
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
@@ -26,11 +26,10 @@ from ..partitions.learning import learn_from_frame
 from ..partitions.passes import Partitions
 from ..partitions.rows import FrameRows
 from ..partitions.training import split_frame
-from ..results.fit import EnsembleFit, PointFit
+from ..results.fit import PointFit
 from ..results.fit_warnings import warn_about
 from ..results.row_counts import RowCounts
 from ..seeds import Stream, child_seed
-from .jobs import Job, run_jobs, split_options
 
 
 @dataclass(frozen=True)
@@ -61,12 +60,11 @@ def untrained_fit(
         spec=spec,
         seed=seed,
         table=table if kept.all() else spec.without_new_levels(table),
-        estimate=untrained_estimate(spec, networks, seed),
+        estimate=checked_estimate(spec, networks, seed, observations.design),
         counts=RowCounts.of(observations.outcome, int((~kept).sum())),
         model_name=model_name,
         observations=observations,
     )
-    check_outputs(spec.layout, fit.estimate.modules, observations.design)
     return fit, kept
 
 
@@ -75,8 +73,7 @@ def untrained_frame_fit(
 ) -> PointFit:
     """The same for a Dask frame, whose partitions the processes of `shard` share out."""
     spec, rows, counts = learn_from_frame(options, Partitions(frame, shard))
-    estimate = untrained_estimate(spec, networks, seed)
-    check_outputs(spec.layout, estimate.modules, rows.sample.design)
+    estimate = checked_estimate(spec, networks, seed, rows.sample.design)
     return PointFit(
         spec=spec,
         seed=seed,
@@ -87,6 +84,13 @@ def untrained_frame_fit(
         model_name=model_name,
         observations=rows,
     )
+
+
+def checked_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, design: Design) -> Estimate:
+    """The first estimate of a new specification, whose layout learns here how wide the networks' outputs are."""
+    estimate = untrained_estimate(spec, sources, seed)
+    spec.layout.networks = check_outputs(spec.layout, estimate.modules, design)
+    return untrained_estimate(spec, sources, seed) if any(slot.features for slot in spec.layout.networks) else estimate
 
 
 def untrained_estimate(spec: ModelSpec, sources: Mapping[str, Any], seed: int, *, reset: bool = False) -> Estimate:
@@ -105,7 +109,9 @@ def trained_fit(
 ) -> tuple[PointFit, BaseException | None]:
     """Train on from `fit`. Gives the new fit, and whatever cut the training short."""
     group = Shard.of_this_process(setup.device) if shard and fit.frame is not None else Shard()
-    rows, validation = _split(fit, setup, validation_split, validation_data, group, options.progress)
+    rows, validation = training_and_validation_rows(
+        fit, setup, validation_split, validation_data, group, options.progress
+    )
     fitting = Fitting(fit.spec.layout, fit.estimate, rows, validation, options)
     result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard)
     warn_about(fit.spec, result)
@@ -117,36 +123,7 @@ def trained_fit(
     return fit, result.interruption
 
 
-def ensemble_fit(
-    fit: PointFit, setup: Setup, count: int, pool: str, n_jobs: int, fit_options: Mapping[str, Any]
-) -> EnsembleFit:
-    """Train `count` copies, each from its own initial weights and with its own batch order."""
-    check_choice("pool", pool, ("trafo", "density"))
-    options, held_out = split_options(fit_options, ("validation_split", "validation_data"), ("n_members", "pool"))
-    spec, rows = fit.spec, _split(fit, setup, held_out[0], held_out[1], Shard(), False)
-    seeds = [child_seed(fit.seed, Stream.MEMBERS, number) for number in range(check_count("n_members", count))]
-    jobs = [Job(spec.layout, untrained_estimate(spec, setup.networks, seed, reset=True), *rows, seed) for seed in seeds]
-    members, failures = [], {}
-    for number, result in enumerate(run_jobs(jobs, options, setup.device, n_jobs, "member")):
-        if isinstance(result, str):
-            failures[number] = result
-        else:
-            warn_about(spec, result, f"Member {number}: ")
-            members.append(fit.with_estimate(result.estimate))
-    weights = np.full(len(members), 1 / len(members))
-    return EnsembleFit(
-        spec=spec,
-        seed=fit.seed,
-        table=fit.table,
-        frame=fit.frame,
-        members=tuple(members),
-        weights=weights,
-        pool=pool,
-        failures=failures,
-    )
-
-
-def _split(
+def training_and_validation_rows(
     fit: PointFit, setup: Setup, share: float | None, data: Any, shard: Shard, progress: bool | None
 ) -> tuple[TrainingRows, TrainingRows | None]:
     if isinstance(fit.observations, FrameRows):

@@ -11,6 +11,13 @@ from .coefficients import names_at
 
 def warn_about(spec: ModelSpec, result: Result, prefix: str = "") -> None:
     estimate = result.estimate
+    if result.idle_networks:
+        warn(
+            f"{prefix}The network of {few(result.idle_networks)} has added nothing: a constant in its place fits the "
+            "validation rows as well. Either its inputs say nothing about the response, or training stopped before "
+            "it began to learn. Raise patience, or try another learning_rate or other initial weights.",
+            ConvergenceWarning,
+        )
     aliased = units.unreported(spec, estimate.aliased)
     aliased[spec.layout.baseline] = False
     if lost := names_at(spec, aliased):
@@ -24,7 +31,7 @@ def warn_about(spec: ModelSpec, result: Result, prefix: str = "") -> None:
         terms = [block.label for block in spec.blocks_in("interacting")]
         varies = f" It varies with {few(terms)}." if terms and result.shortfall.is_in_baseline else ""
         warn(
-            f"{prefix}No convergence: {result.shortfall.reason}.{varies} Fit again to continue, or simplify the model.",
+            f"{prefix}No convergence: {result.shortfall.reason}.{varies} {result.shortfall.advice}",
             ConvergenceWarning,
         )
     elif estimate.covariance is None and result.interruption is None:

@@ -5,6 +5,7 @@ from ..formula.model_spec import ModelSpec
 from ..formula.placement import key_of
 from ..formula.syntax.lags import OWN
 from ..records import Record
+from ..terms.network import Network
 from .layout import tile
 
 _ROLES = ({"time"}, {"time", "event"}, {"entry", "time", "event"}, {"lower", "upper"}, {"lower", "upper", "entry"})
@@ -39,6 +40,8 @@ def _check_places(record: Record, spec: ModelSpec) -> None:
     offsets = [block for block in spec.blocks if block.form == "offset"]
     record.require(all(block.part == "shifting" for block in offsets), "may have offsets only in the shifting part")
     networks = [(key_of(block), block.part) for block in spec.blocks if block.form == "network"]
+    by_widths = [block.term.by_width for block in spec.blocks if isinstance(block.term, Network)]
+    record.require(by_widths == [slot.by_width for slot in layout.networks], "do not match the networks' by=")
     record.require(networks == [(slot.label, slot.part) for slot in layout.networks], "do not match the networks")
 
 

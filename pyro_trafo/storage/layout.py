@@ -12,6 +12,7 @@ from ..distributions import Basis
 from ..distributions.bases.thresholds import ThresholdBasis
 from ..formula.syntax.parse import PARTS
 from ..records import Record
+from ..terms.base import MAX_COLUMNS
 from .distributions import basis_record, latent_record, read_basis, read_latent
 from .supplied import Supplied
 
@@ -110,6 +111,9 @@ def _network_record(slot: NetworkSlot) -> dict[str, Any]:
         "part": slot.part,
         "linear_columns": slot.shared_columns,
         "other_inputs": slot.other_inputs,
+        "outputs": slot.outputs,
+        "by_columns": slot.by_width,
+        "features": slot.features,
     }
 
 
@@ -118,7 +122,11 @@ def _read_network(record: Record, shift: Slots, scaling: Slots | None) -> Networ
     dense = (scaling if part == "scaling" and scaling else shift).dense
     columns = [column.position(dense.stop - dense.start) for column in record["linear_columns"].items()]
     others: list[Any] = [tuple(map(Record.integer, place.items(3))) for place in record["other_inputs"].items()]
-    return NetworkSlot(record["label"].text(), record["network"].text(), part, columns, others)
+    outputs = record["outputs"].optional(Record.positions, MAX_COLUMNS)
+    by_width, features = (record.get(name, 0).integer(0, MAX_COLUMNS) for name in ("by_columns", "features"))
+    record.require_held(features)
+    label, module = record["label"].text(), record["network"].text()
+    return NetworkSlot(label, module, part, columns, others, outputs, by_width, features)
 
 
 def _quadratic_record(quadratic: Quadratic) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from ..records import Record
 from ..terms.base import Codes, Column, Input, Term
 from ..terms.factor import Factor, RandomEffect
 from ..terms.linear import Linear
-from ..terms.network import Network, Perceptron
+from ..terms.network import Network
 from ..terms.offset import Offset
+from ..terms.perceptron import Perceptron
 from ..terms.row_tensor import RowTensor
 from ..terms.shrinkage import GroupLasso, Lasso, Ridge
 from ..terms.smooths.smooth import Smooth

@@ -89,6 +89,8 @@ class Term:
     in_interacting_part = False
     #: Whether a level first seen at prediction is allowed, with code -1.
     allows_new_levels = False
+    #: Whether the inputs may have missing values: NaN in numbers, and code -1 in factors.
+    allows_missing = False
 
     def learn(self, *columns: Column) -> None:
         """Store what `design` needs to know of the training data, such as knots."""

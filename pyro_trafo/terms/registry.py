@@ -5,8 +5,8 @@ from functools import partial
 
 from .base import Term
 from .factor import Factor
-from .network import Perceptron
 from .offset import Offset
+from .perceptron import Perceptron
 from .shrinkage import GroupLasso, Lasso, Ridge
 from .smooths.smooth import smooth, tensor_product
 

@@ -122,7 +122,9 @@ def test_a_custom_loss_is_what_is_minimised():
     with pytest.raises(pt.FormulaError, match="With weights"):
         pt.LmNN("y ~ x", data, weights=np.arange(1, 201)).fit("svi", loss=loss)
     with pytest.raises(pt.FormulaError, match="needs method='svi'"):
-        pt.LmNN("y ~ x", data).fit(loss=loss)
+        pt.LmNN("y ~ x", data).fit("newton", loss=loss)
+    chosen = pt.LmNN("y ~ x", data).fit(loss=loss, optimizer="lbfgs", epochs=4)
+    assert chosen.coef().equals(fitted.coef())
 
 
 def test_weights_count_like_repeated_rows():

@@ -124,8 +124,8 @@ def test_nn_takes_factors_and_ignores_a_constant():
     [
         ("y ~ deep(x)", lambda: nn.Linear(1, 3), r"deep\(x\).*\(5,\) or \(5, 1\).*gave \(5, 3\)"),
         ("y ~ 1 | deep(x)", lambda: nn.Linear(1, 2), r"deep\(x\).*scaling part.*gave \(5, 2\)"),
-        ("y | deep(x) ~ 1", lambda: nn.Linear(1, 1), r"deep\(x\).*\(5, 2\).*gave \(5, 1\)"),
-        ("y | deep(x) ~ deep(z)", mlp, r"deep\(.\).*must give shape"),
+        ("y | deep(x) ~ 1", lambda: nn.Unflatten(1, (1, 1)), r"deep\(x\).*\(5, k\).*gave \(5, 1, 1\)"),
+        ("y | deep(x) ~ deep(z)", lambda: mlp(2), r"deep\(.\).*must give shape"),
         ("y ~ deep(x, z)", mlp, r"deep\(x, z\) fails on input of shape \(5, 2\)"),
         ("y ~ deep(x)", lambda: nn.LSTM(1, 1), r"deep\(x\).*gave tuple"),
         ("y ~ deep(x)", lambda: 3, "must build a torch module"),

@@ -102,12 +102,17 @@ FORMULAS = {
     "series": ("ColrNN", "y | lag(y, 1) ~ atplag(1:2, by=id) + lag(x, 2)", {"order": 3}),
 }
 #: Models that only the saved files cover.
+ENCODED = (
+    "nn(x, g, pair, I(np.where(z > 1, np.nan, z)), hidden=3, frequencies=2, gates=True, robust=True, "
+    "allow_missing=True, max_levels=2, shared=True)"
+)
 MORE_FORMULAS = {
     "levels": ("LmNN", "y ~ " + " + ".join(f"a_{kind}" for kind in level_types.LEVELS), {}),
     "margins": ("LmNN", "y ~ s(x, k=4, bs='cr') + s(z, k=4, bs='ts', by=w) + s(w, k=4, bs='cs', df=2)", {}),
     "cyclic": ("LmNN", "y ~ te(x, z, k=[4, 4], bs=['cc', 'ps'], period=(-2, 2)) + s(id, g, bs='re', df=3)", {}),
     "slopes": ("LmNN", "y ~ s(g, w, bs='re') + rwt(hinge(x), g) + ridge(pair) | lasso(z) + s(x, k=4)", {}),
     "scale_shift": ("LmNN", "y ~ x + fac(g) | z", {"scale_shift": True}),
+    "encoded": ("LmNN", f"y ~ {ENCODED} + g:nn(x, hidden=2) | {ENCODED}", {"scale_shift": True}),
     "varying": ("LmNN", "y | s(x, k=4, bs='cc', by=g) + s(id, bs='re') + s(z, k=3, by=w) ~ 1", {}),
     "strata": ("ColrNN", "y | fac(g) + lasso(w) + hinge(x) + s(g, z, bs='re') ~ z", {"order": 2}),
     "products": ("LmNN", "y | z:w + te(x, z, k=3) ~ g:z + 2:x + g:C(id, contr.helmert)", {}),
@@ -135,7 +140,7 @@ def fitted(name):
         kind, formula, options = MORE_FORMULAS[name]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pt.TrafoWarning)
-            return getattr(pt, kind)(formula, rows(), **options, **OWN).fit()
+            return getattr(pt, kind)(formula, rows(), **options, **OWN).fit(epochs=2 if "nn(" in formula else None)
     if name == "trafo_ensemble":
         return pt.LmNN("y ~ z + deep(image) | nn(x, hidden=2, dropout=0.1)", rows(), **OWN).ensemble(2, epochs=2)
     if name in ("svi_posterior", "laplace_posterior"):

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...design import networks
 from ...design.layout import Layout
 from ...design.penalties import Penalty
+from ...design.perceptrons import gate_penalty
 from ...design.tabulated import Observations, TabulatedDistribution, table_predictors
 from ...errors import OptionError
 from .feeds import MemoryFeed, PartitionFeed
@@ -37,7 +38,7 @@ class Objective:
         self.elbo: ELBO | None = loss if isinstance(loss, ELBO) else None
         self.function: Any = loss if self.elbo is None else None
         device = coefficients.origin.device
-        self._likes = [networks.parameter_like(modules[slot.module], device) for slot in layout.networks]
+        self._likes = {name: networks.parameter_like(module, device) for name, module in modules.items()}
 
     def svi(self, optimizer: PyroOptim) -> SVI:
         if self.elbo is not None:
@@ -47,9 +48,8 @@ class Objective:
     def model(self, batch: Observations, share: float) -> None:
         """The rows of one batch, scaled by `share` to stand for the mean over all rows, and the priors."""
         vector = self.coefficients.vector()
-        slots = zip(self.layout.networks, batch.design.arguments, self._likes, strict=True)
         with poutine.block():
-            outputs = [networks.run(self.modules[slot.module], arguments, like) for slot, arguments, like in slots]
+            outputs = networks.term_outputs(self.layout, batch.design.arguments, self._run)
         distribution, weights = self._distribution(vector, batch, outputs), batch.outcome.weights
         with poutine.scale(scale=share if weights is None else share * weights), self._rows(len(batch)):
             if self.function is None:
@@ -58,6 +58,8 @@ class Objective:
                 pyro.factor("y", -self._row_losses(distribution, batch))
         if self.penalty:
             pyro.factor("priors", -self._mean_penalty(vector) / self.shard.size)
+        if isinstance(on_gates := gate_penalty(self.modules.values()), Tensor):
+            pyro.factor("gates", -on_gates / (self.penalty.total_weight * self.shard.size))
 
     @torch.no_grad()
     def score(self, feed: MemoryFeed | PartitionFeed, *, penalised: bool = False) -> float:
@@ -69,6 +71,9 @@ class Objective:
             total += float(losses.sum() if own.outcome.weights is None else losses @ own.outcome.weights)
         mean = self.shard.total(total) / feed.total_weight
         return mean + float(self._mean_penalty(vector)) if penalised else mean
+
+    def _run(self, name: str, arguments: list[Any]) -> Tensor:
+        return networks.run(self.modules[name], arguments, self._likes[name])
 
     def _rows(self, count: int) -> Any:
         # Only an ELBO needs to be told that the rows are independent, and a plate is not free.

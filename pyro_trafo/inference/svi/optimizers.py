@@ -24,11 +24,17 @@ _BY_NAME = {
 
 @dataclass
 class ParameterGroup:
-    """The parameters of one term, and the names by which options may refer to it."""
+    """The parameters of one term or of some of its layers, and the names by which options may refer to them."""
 
     names: list[str]
     parameters: dict[str, torch.nn.Parameter]
     default_rate: float
+    layer_names: tuple[str, ...] = ()
+
+    @property
+    def keys(self) -> list[str]:
+        """In the order of precedence."""
+        return [*self.layer_names, *self.names]
 
 
 class JointOptimizer(PyroOptim):
@@ -47,12 +53,12 @@ class JointOptimizer(PyroOptim):
         for option in ("optimizer", "learning_rate"):
             _check_names(option, getattr(options, option), groups)
         # A group with a rate of zero gets no optimiser: some would move it all the same.
-        groups = [group for group in groups if options.rate_of(group.names) != 0]
+        groups = [group for group in groups if options.rate_of(group.keys) != 0]
         self.moving = {id(parameter) for group in groups for parameter in group.parameters.values()}
-        specs = [by_name(options.optimizer, group.names) for group in groups]
+        specs = [by_name(options.optimizer, group.keys) for group in groups]
         for spec in {id(spec): spec for spec in specs}.values():
             own = [group for group, one in zip(groups, specs, strict=True) if one is spec]
-            self._add(spec, [(group, options.rate_of(group.names)) for group in own], options.scheduler)
+            self._add(spec, [(group, options.rate_of(group.keys)) for group in own], options.scheduler)
         held_by = {id(p): group for one in self.optimizers for group in one.param_groups for p in group["params"]}
         self._last = held_by.get(id(next(iter(groups[-1].parameters.values()))), {}) if groups else {"lr": 0.0}
         dense = [optimizer for optimizer in self.optimizers if not isinstance(optimizer, SparseAdam)]
@@ -135,11 +141,11 @@ class JointOptimizer(PyroOptim):
 
 
 def _check_names(option: str, given: Any, groups: list[ParameterGroup]) -> None:
-    known = ["default", *(name for group in groups for name in group.names)]
+    known = ["default", *(name for group in groups for name in group.keys)]
     for name in given if isinstance(given, Mapping) else ():
         if name not in known:
             raise OptionError(
-                f"{option} names {name!r}, which is no term with anything to train. {closest(name, known)}"
+                f"{option} names {name!r}, which is no term or layer with anything to train. {closest(name, known)}"
             )
 
 

@@ -78,7 +78,11 @@ class Preconditioned:
 
     def vector(self) -> Tensor:
         parts: list[Tensor] = list(self.parameters.values())
-        step = self.colouring(parts[0] if len(parts) == 1 else torch.cat(parts))
+        return self.vector_of(parts[0] if len(parts) == 1 else torch.cat(parts))
+
+    def vector_of(self, whitened: Tensor) -> Tensor:
+        """The coefficients `(..., p)` that any values of the parameters stand for."""
+        step = self.colouring(whitened)
         return self.bounds.constrain(
             self.origin + (step if self.source is None else step[..., self.source] * self.is_free)
         )

@@ -23,6 +23,7 @@ from ..hessian.partitioned import likelihood_of
 from ..newton.movement import movements
 from ..newton.solver import Newton
 from ..problem import Problem, Result, Shortfall
+from .contribution import idle_networks
 from .objective import Objective
 from .preconditioning import Preconditioned
 from .replicas import synchronise_networks
@@ -63,7 +64,7 @@ class SviRoute:
 
     def run(self, seed: int) -> Result:
         problem, generator = self.problem, torch.Generator().manual_seed(seed)
-        likelihood, penalty, vector = self._start()
+        likelihood, penalty, vector = self.start()
         if self._has_rounds:
             training = self._train_in_rounds(likelihood, penalty, vector, generator)
         else:
@@ -76,10 +77,17 @@ class SviRoute:
         self._judge(training, likelihood, penalty, expansion.value)
         return problem.completed(self.result, self.estimate.vector, penalty, expansion, self.history)
 
+    def result_of(self, trained: Estimate, penalty: Penalty) -> Result:
+        """Complete an estimate that was trained from this route's start, as the members of a batched ensemble are."""
+        self.result = replace(self.result, estimate=trained)
+        likelihood = self._move_linear_parts()
+        expansion = likelihood.expand(self.layout.linear(self.estimate.vector))
+        return self.problem.completed(self.result, self.estimate.vector, penalty, expansion, trained.history)
+
     def _train(
         self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator, pace: float = 1.0
     ) -> Training:
-        problem, coefficients = self.problem, self._preconditioned(likelihood, penalty, vector)
+        problem, coefficients = self.problem, self.preconditioned(likelihood, penalty, vector)
         modules, options = self.estimate.modules, problem.options
         objective = Objective(self.layout, penalty, coefficients, modules, options.loss, self.shard)
         validation = problem.validation and on_fitted_steps(self.layout, vector, problem.validation)
@@ -149,7 +157,7 @@ class SviRoute:
         self._update(vector=best.vector)
         return training
 
-    def _start(self) -> tuple[Likelihood, Penalty, Tensor]:
+    def start(self) -> tuple[Likelihood, Penalty, Tensor]:
         """Where training begins, and the likelihood whose curvature scales its steps."""
         problem, layout = self.problem, self.layout
         vector, outputs = problem.start(), self._first_outputs()
@@ -213,7 +221,7 @@ class SviRoute:
         design = networks.with_outputs(self.layout, observations.design, outputs, vector)
         return Likelihood(self.layout, observations.replace(design=design))
 
-    def _preconditioned(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Preconditioned:
+    def preconditioned(self, likelihood: Likelihood, penalty: Penalty, vector: Tensor) -> Preconditioned:
         layout, options = self.layout, self.problem.options
         by_term = isinstance(options.learning_rate, Mapping) or isinstance(options.optimizer, Mapping)
         terms = layout.terms if by_term else {"structured": slice(0, layout.size)}
@@ -252,12 +260,17 @@ class SviRoute:
         if is_untuned and loss > self.without_networks + _NOISE * penalty.total_weight:
             self._update(converged=False)
             result.shortfall = Shortfall(
-                "the fit is worse than without its networks, so check the scale of their inputs"
+                "the fit is worse than without its networks", advice="Check the scale of their inputs."
             )
         elif math.isfinite(loss) and self._knows_optimum:
             self._judge_by_newton(Newton(likelihood, penalty, self.estimate.vector), training.stopped)
         elif not (training.converged or training.stopped) and problem.options.epochs is None:
-            result.shortfall = Shortfall(f"the loss was still falling after {len(self.history)} epochs")
+            result.shortfall = Shortfall(
+                f"the loss was still falling after {len(self.history)} epochs",
+                advice="Train for longer: fit again to continue, or pass a larger epochs= with patience=.",
+            )
+        elif training.ran_out_of_patience and problem.is_fresh and problem.validation and not problem.options.loss:
+            result.idle_networks = idle_networks(self.layout, self.estimate, problem.validation.sample)
 
     def _judge_by_newton(self, newton: Newton, was_stopped: bool) -> None:
         """Without networks the optimum is known, so convergence is measured and not guessed."""

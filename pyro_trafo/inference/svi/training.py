@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -32,13 +33,13 @@ class Training:
         self.validation = None if validation is None else feed_of(validation, self.shard, self.device)
         self.schedule = Schedule.default(options, len(observations), bool(self.modules), validation is not None)
         self.feed.require_rows(self.schedule.batches)
-        self.optimizer = JointOptimizer(_parameter_groups(objective), options, self.shard.add_up_gradients)
+        self.optimizer = JointOptimizer(_parameter_groups(objective, options), options, self.shard.add_up_gradients)
         self.svi = objective.svi(self.optimizer)
         # The user's own optimiser takes exactly its own steps.
         is_averaged = options.optimizer is None and self.schedule.batches > 1
         self.averaging = Averaging([*self.optimizer.parameters] if is_averaged else [], self.schedule.batches)
         self.history: list[dict[str, float]] = []
-        self.converged = self.stopped = False
+        self.converged = self.stopped = self.ran_out_of_patience = False
         #: Networks without validation rows are judged by the batches' own losses, which saves a pass.
         self._uses_batch_losses = bool(self.modules) and validation is None
 
@@ -72,7 +73,7 @@ class Training:
                 monitored = self._monitored(epoch, loss)
                 best.observe(monitored)
                 rule.observe(monitored)
-                self.converged = rule.has_converged
+                self.converged, self.ran_out_of_patience = rule.has_converged, rule.says_stop
                 self.stopped = self._record(epoch, loss, None if self.validation is None else monitored, rate)
                 bar.set_postfix({k: f"{v:.4f}" for k, v in self.history[-1].items() if "loss" in k}, refresh=False)
                 bar.update()
@@ -135,7 +136,7 @@ def _breakdown(loss: float, epoch: int) -> TrainingError:
     )
 
 
-def _parameter_groups(objective: Objective) -> list[ParameterGroup]:
+def _parameter_groups(objective: Objective, options: FitOptions) -> list[ParameterGroup]:
     rate = _RATE_BESIDE_NETWORKS if objective.modules else _STRUCTURED_RATE
     terms = objective.coefficients.parameters
     groups = [ParameterGroup([label], {"coefficients": parameter}, rate) for label, parameter in terms.items()]
@@ -143,10 +144,21 @@ def _parameter_groups(objective: Objective) -> list[ParameterGroup]:
     for name, module in objective.modules.items():
         own = {key: p for key, p in module.named_parameters() if p.requires_grad and id(p) not in seen}
         seen |= {id(parameter) for parameter in own.values()}
-        labels = [slot.label for slot in objective.layout.networks if slot.module == name]
-        if own:
-            groups.append(ParameterGroup([name, *labels, *(["nn"] if "nn(" in name else [])], own, _NETWORK_RATE))
+        slots = [slot for slot in objective.layout.networks if name in (slot.module, slot.feature_layer)]
+        names = [name, *(slot.label for slot in slots), *(["nn"] if "nn(" in name else [])]
+        by_layer: dict[tuple[str, ...], dict[str, torch.nn.Parameter]] = {}
+        for path, parameter in own.items():
+            by_layer.setdefault(_named_layers(names, path, options), {})[path] = parameter
+        groups += [ParameterGroup(names, part, _NETWORK_RATE, layers) for layers, part in by_layer.items()]
     return groups
+
+
+def _named_layers(names: list[str], path: str, options: FitOptions) -> tuple[str, ...]:
+    """The keys of the options, such as "deep.0", that name this parameter or a layer around it; the innermost first."""
+    keys = {key for given in (options.learning_rate, options.optimizer) if isinstance(given, Mapping) for key in given}
+    steps = path.split(".")
+    layers = (".".join([name, *steps[:depth]]) for depth in range(len(steps), 0, -1) for name in names)
+    return tuple(layer for layer in layers if layer in keys)
 
 
 def _start_training(module: torch.nn.Module, moving: set[int]) -> None:
