@@ -13,7 +13,9 @@ from torch.distributions import Distribution
 from ..arguments import check_choice, check_flag, check_non_negative, check_share, suggests_keywords
 from ..data.containers import is_dask_frame
 from ..data.table import column_names
+from ..devices import training_device
 from ..distributions import Basis
+from ..distributions.bases.base import shielded
 from ..distributions.torch_latent import as_latent
 from ..errors import FormulaError, OptionError
 from ..formula.baseline.options import BasisOptions
@@ -45,7 +47,7 @@ from .ensemble_training import EnsembleOptions, ensemble_fit
 from .interface import FitInterface, fit_of
 from .posterior import Posterior
 from .sampling import posterior_fit, pyro_model
-from .training import Setup, trained_fit, untrained_fit, untrained_frame_fit, usable_device
+from .training import Setup, trained_fit, untrained_fit, untrained_frame_fit
 
 
 class TransformationModel(FitInterface):
@@ -76,7 +78,7 @@ class TransformationModel(FitInterface):
         missing: `"drop"` leaves out incomplete rows with a warning; `"raise"` refuses them.
         context: Functions and constants that the formula uses.
         seed: Fixes initial weights, splits, batch order and posterior draws; None takes a fresh one.
-        device: Where SVI and the networks run.
+        device: Where SVI and the networks run; by default where the networks are, or else on the CPU.
     """
 
     _default_latent: ClassVar[str] = "logistic"
@@ -116,7 +118,7 @@ class TransformationModel(FitInterface):
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
         seed: int | None = 0,
-        device: str | torch.device = "cpu",
+        device: str | torch.device | None = None,
     ) -> None:
         if isinstance(formula, PointFit):
             # This is how `load` puts a face on the fit that it has read.
@@ -132,10 +134,11 @@ class TransformationModel(FitInterface):
         if self._imposed_type and response_type not in (None, self._imposed_type):
             raise OptionError(f"{type(self).__name__} is for {self._imposed_type} responses. Use TransformationModel.")
         basis = self._default_basis if basis is None else basis
+        basis = shielded(basis) if isinstance(basis, Basis) else basis
         basis_options = BasisOptions(
             basis, order, support, log_first, response_type or self._imposed_type, self._is_time
         )
-        seed, usable, sources = settled_seed(seed), usable_device(device), private_sources(networks)
+        seed, sources = settled_seed(seed), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None
         sampling = Sampling.of_options(robust, cluster)
         columns = [str(name) for name in data.columns] if is_dask_frame(data) else column_names(data)
@@ -161,7 +164,7 @@ class TransformationModel(FitInterface):
         else:
             table = training_table(options.formula, data, weights, cluster)
             self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)
-        self._setup = Setup(options, kept, sources, usable)
+        self._setup = Setup(options, kept, sources, training_device(device, self._current.estimate.modules.values()))
 
     @suggests_keywords
     @outside_inference_mode

@@ -12,7 +12,6 @@ from ..data.table import Table
 from ..design.networks import check_outputs
 from ..design.partitioned import TrainingRows
 from ..design.rows import Design
-from ..errors import OptionError
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
 from ..formula.modules import build_modules
@@ -130,13 +129,6 @@ def training_and_validation_rows(
         return split_frame(fit.observations, share, data, fit.seed, shard, progress)
     assert fit.table is not None
     return training_and_validation(fit.spec, fit.training_observations(), fit.table, setup.kept, share, data, fit.seed)
-
-
-def usable_device(device: str | torch.device) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise OptionError(f"The device {device!r} is not available, or has no float64: {error}") from None
 
 
 def _can_pickle(source: Any) -> bool:

@@ -175,3 +175,11 @@ def test_a_users_attributes_do_not_collide_with_the_packages_hooks(own, plain):
         return torch.stack([y, d.log_prob(y), d.mean, *direct, d.cdf(math.inf)])
 
     assert_close(results(own), results(plain))
+
+
+def test_a_formula_model_takes_such_a_basis(tmp_path):
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    data = {"x": x, "y": np.arcsinh(x + noise)}
+    own, plain = (pt.BoxCoxNN("y ~ x", data, basis=basis).fit() for basis in (Crowded(), Cubic()))
+    own.save(tmp_path / "model")
+    assert_close(pt.load(tmp_path / "model", basis=Crowded()).predict(data), plain.predict(data))
