@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import Basis, TransformationDistribution
-from ..distributions.bounds import UNBOUNDED, Bounds
+from ..distributions.bounds import Bounds
 from ..distributions.latents import Latent
 from ..memory import require_memory
 from .coordinates import Coordinates
@@ -97,7 +97,7 @@ class Layout:
     #: Starting values; NaN where the data decide.
     start: Tensor
     held: Tensor
-    floor: float | None
+    bounds: Bounds
     #: Whether the scale multiplies the shift too.
     scale_shift: bool = False
     #: Whether the covariance is a sandwich, and the weights are sampling weights.
@@ -205,9 +205,7 @@ class Layout:
             self.latent,
             validate_args=False,
         )
-        distribution.uncensored = replace(
-            distribution.uncensored, bounds=UNBOUNDED if self.floor is None else Bounds(self.floor, censors=False)
-        )
+        distribution.uncensored = replace(distribution.uncensored, bounds=self.bounds)
         return distribution
 
 

@@ -1,7 +1,7 @@
 """Learning a specification from the training rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from ..distributions.latents import Latent
 from ..errors import warn
 from ..terms.base import Column, check_width
 from . import presets
-from .baseline.bounds import floor_of, opened_below
-from .baseline.choice import choose_basis
+from .baseline.bounds import within_bounds
+from .baseline.choice import choose_baseline
+from .baseline.misfit import warn_of_misfit
 from .baseline.options import BasisOptions
 from .baseline.steps import keeps_thresholds_sparse
 from .blocks import Block
@@ -64,22 +65,26 @@ def learn(
 
     response = formula.response
     lag_columns = list(formula.autoregression[1].values()) if formula.autoregression else []
-    response.learn(response_columns, [table.columns[c] for c in lag_columns], options.basis.response_type)
+    basis_options = replace(options.basis, is_preset=presets.sets_baseline(options.start, options.fixed))
+    lagged = [table.columns[c] for c in lag_columns]
+    response.learn(response_columns, lagged, basis_options.response_type, basis_options.is_automatic)
     outcome = response.outcome(response_columns, table, weights_of(table))
     if (sampling := options.sampling) is not None:
         sampling = sampling.for_weights(outcome.weights)
         outcome = sampling.for_training(outcome, table)
     response.check_training(outcome)
     has_strata = any(written.part == "interacting" for written in formula.terms)
-    responses = outcome if typical is None else outcome.take(torch.tensor(typical))
-    basis = choose_basis(options.basis, response, responses, has_strata)
-    floor = floor_of(options.basis, response, outcome, basis)
-    outcome = opened_below(outcome, floor)
+    rows = slice(None) if typical is None else torch.tensor(typical)
+    lowest_lag = np.inf if response.levels else min((column.min() for column in lagged), default=np.inf)
+    baseline = choose_baseline(
+        basis_options, response, outcome.take(rows), options.latent, lowest_lag=lowest_lag, has_strata=has_strata
+    )
+    basis, outcome = baseline.basis, within_bounds(outcome, baseline.bounds, response.label, table)
     events = checked_events(basis, response, outcome, table)
     entries = presets.fixed_entries(basis, options.fixed)
 
     # Centring is only a change of coordinates where the baseline is free to absorb it.
-    is_free = not (basis.working_coordinates is None or entries or "baseline" in {*options.start, *options.fixed})
+    is_free = not (basis.working_coordinates is None or basis_options.is_preset)
     has_scaling = any(written.part == "scaling" for written in formula.terms)
     scales_shift = has_scaling and options.scale_shift
     is_centred = {
@@ -121,7 +126,7 @@ def learn(
         options.latent,
         (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
         options.baseline_penalty,
-        floor,
+        baseline.bounds,
         options.scale_shift,
     )
     layout.robust = sampling is not None
@@ -151,8 +156,11 @@ def learn(
         effect_map=np.ones((1, 1)),
         span=(float(recorded.min()), float(recorded.max())),
         first_entry=None if outcome.entry is None or outcome.entry.isinf().any() else float(outcome.entry.min()),
+        spline_gain=baseline.spline_gain,
     )
     design = spec.assemble(table, columns, matrices)
+    shift = design.shift.dense[rows].numpy()
+    warn_of_misfit(basis_options, baseline, response, outcome.take(rows), options.latent, shift)
     if design.mixture is not None:
         spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
     presets.apply_presets(spec, options.start, options.fixed)

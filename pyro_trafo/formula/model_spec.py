@@ -19,7 +19,7 @@ from ..distributions.likelihood import Events
 from ..errors import DataError
 from ..terms.base import Column
 from ..terms.network import Network
-from .baseline.bounds import opened_below, refuse_impossible
+from .baseline.bounds import moved_into_range, refuse_impossible, within_bounds
 from .blocks import Block
 from .formula import data_columns
 from .response import Response
@@ -65,6 +65,8 @@ class ModelSpec:
     span: tuple[float, float]
     #: The earliest entry, if all training rows entered late.
     first_entry: float | None
+    #: The log-likelihood by which the best spline beat the polynomial; None unless the baseline was automatic.
+    spline_gain: float | None
 
     def blocks_in(self, part: str, *forms: str) -> list[Block]:
         return [block for block in self.blocks if block.part == part and (not forms or block.form in forms)]
@@ -179,9 +181,17 @@ class ModelSpec:
             return None, None, complete
         if not complete.all():
             table, columns = table.where(complete), {role: take(v, complete) for role, v in columns.items()}
-        outcome = opened_below(self.response.outcome(columns, table, weights_of(table)), self.layout.floor)
+        outcome = self._bounded(self.response.outcome(columns, table, weights_of(table)), table)
         checked_events(self.layout.basis, self.response, outcome, table)
         return design, outcome, complete
+
+    def _bounded(self, outcome: Outcome, table: Table) -> Outcome:
+        bounds, response = self.layout.bounds, self.response
+        if self.spline_gain is not None:
+            # A time of zero stays an error on a log scale, which times have by default.
+            smallest = self.span[0] if self.layout.basis.has_positive_domain and response.is_plain else None
+            outcome = moved_into_range(outcome, bounds, smallest, response.label, table)
+        return within_bounds(outcome, bounds, response.label, table)
 
     def observations(self, table: Table) -> Observations:
         """The rows that can be scored, ready for training."""

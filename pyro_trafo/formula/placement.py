@@ -8,6 +8,7 @@ from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.networks import output_size
 from ..design.penalties import Quadratic, Sparse
 from ..design.rows import tensor
+from ..distributions.bounds import Bounds
 from ..distributions.latents import Latent
 from ..errors import OptionError
 from ..terms.base import Roughness, Sparsity, check_width
@@ -29,7 +30,7 @@ def lay_out(
     latent: Latent,
     lags: tuple[str, int] | None,
     baseline_penalty: float,
-    floor: float | None,
+    bounds: Bounds,
     scale_shift: bool,
 ) -> Layout:
     """Set `where` in every block, and give the structure that results."""
@@ -91,7 +92,7 @@ def lay_out(
         lower=lower,
         start=torch.full((cursor,), torch.nan, dtype=torch.float64),
         held=torch.zeros(cursor, dtype=torch.bool),
-        floor=floor,
+        bounds=bounds,
         scale_shift=scale_shift and has_scaling,
     )
 

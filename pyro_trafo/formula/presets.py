@@ -72,6 +72,11 @@ def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str,
         _hold_entries(layout, entries)
 
 
+def sets_baseline(start: Mapping[str, Any], fixed: Mapping[str, Any]) -> bool:
+    """Whether the options give theta, or entries of it."""
+    return "baseline" in {*start, *fixed} or any(_ENTRY.fullmatch(str(name)) for name in fixed)
+
+
 def fixed_entries(basis: Basis, fixed: Mapping[str, Any]) -> dict[int, float]:
     """The values that `fixed` gives single entries of the baseline, as in `{"theta[1]": 1}`."""
     entries = {}

@@ -97,7 +97,7 @@ class Response:
             missing[self.label] = is_missing(columns["lower"]) & is_missing(columns["upper"])
         return missing
 
-    def learn(self, columns: Columns, lagged: list[pd.Series], imposed: str | None) -> None:
+    def learn(self, columns: Columns, lagged: list[pd.Series], imposed: str | None, may_be_binary: bool) -> None:
         """Settle the type, the levels and the coding of events, unless a fold has inherited them."""
         if self.is_settled:
             return
@@ -108,7 +108,7 @@ class Response:
             values = values[np.isfinite(values)]
         for role, part in self.value_parts.items():
             refuse_disguised_numbers(columns[role], part.label)
-        self.type = imposed or self._detected_type(values)
+        self.type = imposed or self._detected_type(values, may_be_binary)
         if self.type == "ordinal":
             self.levels = self._ordered_levels(values)
         elif values.dtype.kind not in "fiub":
@@ -119,10 +119,15 @@ class Response:
         if "event" in columns:
             self.event_code = 2 if self._event_numbers(columns["event"]).max() == 2 else 1
 
-    def _detected_type(self, values: pd.Series) -> str:
+    def _detected_type(self, values: pd.Series, may_be_binary: bool) -> str:
         if values.dtype.kind not in "fiu":
             return "ordinal"
         numbers = values.to_numpy(dtype=float)
+        lowest, highest = numbers.min(), numbers.max()
+        is_binary = self.is_plain and not self.is_survival and ((numbers == lowest) | (numbers == highest)).all()
+        # As counts, the codes 0/1 and 1/2 give the binary model too, and have numbers as their predictions.
+        if may_be_binary and is_binary and lowest < highest and (lowest, highest) not in ((0, 1), (1, 2)):
+            return "ordinal"
         is_count = self.is_plain and not self.is_survival and ((numbers >= 0) & (numbers == np.floor(numbers))).all()
         return "count" if is_count else "continuous"
 

@@ -13,6 +13,7 @@ from ..arguments import check_count
 from ..data.table import Table
 from ..design.tabulated import Observations
 from ..errors import DataError, DataWarning, OptionError, warn
+from ..formula.baseline.choice import for_folds
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
 from ..formula.splitting import Fold, folds_of
@@ -96,10 +97,8 @@ def _fold_score(fit: PointFit, metric: str, q: Any, number: int) -> float:
 
 
 def _for_folds(model_options: ModelOptions, spec: ModelSpec) -> ModelOptions:
-    """Every fold fits the same kind of model: the response's type, levels and scale are not chosen again."""
-    basis = model_options.basis
-    if isinstance(basis.basis, str | None) and hasattr(spec.layout.basis, "log_first"):
-        basis = dataclasses.replace(basis, log_first=spec.layout.basis.log_first)
+    """Every fold fits the same kind of model: the response's type, levels, scale and bounds are not chosen again."""
+    basis = for_folds(model_options.basis, spec.layout.basis, spec.layout.bounds)
     # The lags come along, since those of atplag() share the response's expression.
     formula = dataclasses.replace(model_options.formula, response=spec.response, lags=spec.lags)
     return dataclasses.replace(model_options, formula=formula, basis=basis)

@@ -60,10 +60,14 @@ class TransformationModel(FitInterface):
         formula: `response | interacting ~ shifting | scaling`.
         data: A pandas, polars or Dask frame, or a mapping of equally long columns, arrays, tensors or datasets.
         latent: F, as in `TransformationDistribution`.
-        basis: A `Basis`, or `"bernstein"`, `"linear"`, `"log_linear"`, `"count"` or `"ordinal"`.
-        order: The degree of a polynomial basis; 10 by default.
+        basis: A `Basis`, or `"bernstein"`, `"spline"`, `"linear"`, `"log_linear"`, `"count"` or `"ordinal"`.
+            Without this and the next four options, the responses decide between the polynomial and a spline,
+            and a point mass at either end of them sets `bounds`.
+        order: The degree of a polynomial, or the size of a spline less one; 10 by default.
         support: Its interval, in the response's units; the range of the responses by default.
-        log_first: Whether it is a polynomial in the logarithm.
+        log_first: Whether it is a function of the logarithm.
+        bounds: `(lower, upper)`, either of which may be None. A response at a bound is censored there, and the
+            probability beyond a bound lies on it.
         response_type: `"continuous"`, `"count"` or `"ordinal"`, in place of the detected type.
         scale_shift: Whether the scale multiplies the shift too, `h = scale(x) * (a(y)' theta(x) + shift(x))`, as in
             ordinary location-scale regression.
@@ -105,6 +109,7 @@ class TransformationModel(FitInterface):
         order: int | None = None,
         support: tuple[float, float] | None = None,
         log_first: bool | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         response_type: str | None = None,
         scale_shift: bool = False,
         weights: Any = None,
@@ -136,7 +141,13 @@ class TransformationModel(FitInterface):
         basis = self._default_basis if basis is None else basis
         basis = shielded(basis) if isinstance(basis, Basis) else basis
         basis_options = BasisOptions(
-            basis, order, support, log_first, response_type or self._imposed_type, self._is_time
+            basis,
+            order,
+            support,
+            log_first,
+            response_type or self._imposed_type,
+            self._is_time,
+            bounds,  # type: ignore[arg-type]
         )
         seed, sources = settled_seed(seed), private_sources(networks)
         weights_column = weights if isinstance(weights, str) else None

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ..formula import units
+from ..formula.baseline.choice import CLEAR_GAIN
 from ..formula.formula import data_columns
 from ..formula.model_spec import ModelSpec
 from ..inference.estimate import Estimate
@@ -46,6 +47,8 @@ def _description(spec: ModelSpec) -> dict[str, str]:
         "basis": repr(spec.layout.basis),
         "latent": spec.layout.latent.name,
     }
+    if (bounds := spec.layout.bounds) and bounds.censors:
+        facts["bounds"] = str(bounds.ends)
     for part in ("interacting", "shifting", "scaling"):
         labels = units.term_labels(spec) if part == "shifting" else [block.label for block in spec.blocks_in(part)]
         if labels:
@@ -135,7 +138,7 @@ def _thresholds(spec: ModelSpec, estimate: Estimate) -> pd.DataFrame:
 
 
 def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
-    layout, notes = spec.layout, []
+    layout, notes = spec.layout, _baseline_notes(spec)
     if spec.blocks_in("shifting"):
         is_time = spec.response.is_survival and not spec.response.censors_left
         notes.append(
@@ -169,6 +172,24 @@ def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
         notes.append(f"Held fixed: {few(fixed, 10)}.")
     if not estimate.converged:
         notes.append("The fit has not converged, so these numbers are not final.")
+    return notes
+
+
+def _baseline_notes(spec: ModelSpec) -> list[str]:
+    """What was chosen automatically, and what the bounds mean."""
+    bounds, gain, notes = spec.layout.bounds, spec.spline_gain, []
+    if gain is not None and gain > CLEAR_GAIN:
+        notes.append(
+            f"The baseline was chosen automatically: a spline, which fits the responses better than the polynomial "
+            f"by {gain:,.0f} in log-likelihood. basis='bernstein' gives the polynomial."
+        )
+    elif gain is not None:
+        notes.append("The baseline was chosen automatically: the polynomial, as no spline fits clearly better.")
+    if bounds and bounds.censors:
+        found = "" if gain is None else " were found from the responses. They"
+        notes.append(f"The bounds{found} hold all probability beyond them, and a response at one is censored there.")
+    elif bounds and gain is not None:
+        notes.append("No response is negative, so no prediction is.")
     return notes
 
 

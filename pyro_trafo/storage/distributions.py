@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
+from ..distributions.bases.spline import CountSpline, SplineBasis
 from ..distributions.bases.thresholds import StepBasis
 from ..distributions.latents import NAMED_LATENTS, Latent
 from ..distributions.torch_latent import TorchLatent
@@ -16,10 +17,16 @@ from ..errors import FileFormatError
 from ..records import Record
 
 _POLYNOMIAL = {"order": Record.integer, "support": Record.interval, "log_first": Record.flag}
+_SPLINE = _POLYNOMIAL | {
+    "knots": lambda record: [knot.number() for knot in record.items()],
+    "asinh": lambda record: record.optional(lambda pair: [part.number() for part in pair.items(2)]),
+}
 #: Each built-in basis, and how to read the arguments of its constructor. These are public, and its attributes too.
 _BASES: dict[str, tuple[type[Basis], dict[str, Any]]] = {
     "bernstein": (BernsteinBasis, _POLYNOMIAL),
     "count": (CountBasis, _POLYNOMIAL),
+    "spline": (SplineBasis, _SPLINE),
+    "count_spline": (CountSpline, _SPLINE),
     "ordinal": (OrdinalBasis, {"n_levels": Record.integer}),
     "step": (StepBasis, {"values": lambda record: record.tensor((None,), finite=False)}),
     "linear": (LinearBasis, {}),

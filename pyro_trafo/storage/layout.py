@@ -1,6 +1,7 @@
 """The record of the layout: the distribution, each coefficient's place in the vector, and the penalties."""
 
 import itertools
+import math
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.penalties import Quadratic, Sparse
 from ..distributions import Basis
 from ..distributions.bases.thresholds import ThresholdBasis
+from ..distributions.bounds import Bounds
 from ..formula.syntax.parse import PARTS
 from ..records import Record
 from ..terms.base import MAX_COLUMNS
@@ -22,7 +24,7 @@ def layout_record(layout: Layout) -> dict[str, Any]:
         "basis": basis_record(layout.basis),
         "coordinates": _coordinates_record(layout.coordinates),
         "latent": latent_record(layout.latent),
-        "response_floor": layout.floor,
+        **_bounds_record(layout.bounds),
         "baseline_shares": layout.shares,
         "baseline_weights_penalty": layout.mixture_penalty,
         "shifting": _slots_record(layout.shift),
@@ -50,7 +52,7 @@ def read_layout(record: Record, supplied: Supplied) -> Layout:
     layout = Layout(
         coordinates=_read_coordinates(record["coordinates"], basis),
         latent=read_latent(record["latent"], supplied.latent),
-        floor=record["response_floor"].optional(Record.number),
+        bounds=_read_bounds(record),
         shares=shares,
         mixture_penalty=record["baseline_weights_penalty"].tensor((len(shares), len(shares))),
         shift=shift,
@@ -77,6 +79,23 @@ def tile(parts: list[slice], whole: slice) -> bool:
     filled = [where for where in parts if where.start < where.stop]
     ends = [slice(0, whole.start), *filled, slice(whole.stop, None)]
     return all(first.stop == second.start for first, second in itertools.pairwise(ends))
+
+
+def _bounds_record(bounds: Bounds) -> dict[str, Any]:
+    """A floor keeps predictions above it, and unlike a bound does not censor."""
+    lower, upper = bounds.ends
+    return (
+        {"response_lower_bound": lower, "response_upper_bound": upper} if bounds.censors else {"response_floor": lower}
+    )
+
+
+def _read_bounds(record: Record) -> Bounds:
+    if (floor := record["response_floor"].optional(Record.number)) is not None:
+        return Bounds(floor, censors=False)
+    lower, upper = (record[f"response_{side}_bound"].optional(Record.number) for side in ("lower", "upper"))
+    bounds = Bounds(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    record.require(bounds.lower < bounds.upper, "must have its lower bound below its upper one")
+    return bounds
 
 
 def _coordinates_record(coordinates: Coordinates) -> dict[str, Any] | None:

@@ -7,13 +7,19 @@ import torch
 import pyro_trafo as pt
 
 x, noise = np.random.default_rng(0).normal(size=(2, 300))
-DATA = {"x": x, "y": np.sinh(x + noise), "count": np.floor(np.exp(1 + (x + noise) / 2)), "level": (x + noise > 0) * 1}
+DATA = {
+    "x": x,
+    "y": np.sinh(x + noise),
+    "z": x + noise,
+    "count": np.floor(np.exp(1 + (x + noise) / 2)),
+    "level": (x + noise > 0) * 1,
+}
 
 
 @pytest.mark.parametrize(
     ("response", "parent", "arguments"),
     [
-        ("y", pt.BernsteinBasis, (6, (-20, 20))),
+        ("z", pt.BernsteinBasis, (6, (-4, 4))),
         ("y", pt.LinearBasis, ()),
         ("count", pt.CountBasis, (6, (0, 20))),
         ("level", pt.OrdinalBasis, (2,)),

@@ -93,6 +93,7 @@ def test_separate_formulas():
         ("PolrNN", "w", pt.OrdinalBasis),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*heavy ties")
 def test_the_type_of_the_response(name, response, basis):
     assert type(getattr(pt, name)(f"{response} ~ x", DATA).basis) is basis
 

@@ -75,7 +75,7 @@ def test_a_condition_is_decided_by_one_side_as_in_r():
 
 def test_a_few_zero_times_that_cost_the_log_scale_are_named():
     with pytest.warns(pt.DataWarning, match="zero in 1 row"):
-        model = pt.CoxphNN("Surv(y, seen) ~ a", DATA.assign(y=DATA["y"] - DATA["y"].min()))
+        model = pt.CoxphNN("Surv(y, seen) ~ a", DATA.assign(y=DATA["y"] - DATA["y"].min()), basis="bernstein")
     assert not model.basis.log_first
 
 

@@ -48,13 +48,13 @@ def test_nothing_global_changes(method):
     with pyro.get_param_store().scope():
         pyro.param("baseline", torch.ones(2))
         data, before = DATA.copy(), state()
-        everything(data, method, order=3)
+        everything(data, method, order=6)
         assert state() == before
     pd.testing.assert_frame_equal(data, DATA)
 
 
 @pytest.mark.filterwarnings("ignore:The information matrix")
-@pytest.mark.parametrize("options", [{"order": 3}, {"basis": Line()}], ids=["built-in", "own"])
+@pytest.mark.parametrize("options", [{"order": 6}, {"basis": Line()}], ids=["built-in", "own"])
 @pytest.mark.parametrize("method", ["newton", "svi"])
 def test_torchs_modes_do_not_change_the_result(method, options):
     expected = everything(DATA, method, **options)

@@ -1,19 +1,124 @@
-"""The basis of a formula model, from the options and the training responses."""
+"""The baseline of a formula model: its basis and its bounds, from the options and the training responses.
 
-import numpy as np
+Covariates play no part, so that nested formulas stay nested.
+"""
+
+import math
+from dataclasses import dataclass, replace
 
 from ...design.rows import Outcome
-from ...distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
-from ...errors import DataError, OptionError, warn
+from ...distributions import Basis, LinearBasis, LogLinearBasis, OrdinalBasis, SplineBasis
+from ...distributions.bounds import Bounds
+from ...distributions.latents import Latent
+from ...errors import DataError, OptionError
 from ..response import Response
-from .options import BasisOptions
+from .bounds import at_bounds, detected_bounds, given_bounds
+from .candidates import DEFAULT_ORDER, Candidates
+from .frequencies import in_order
+from .options import BasisOptions, Inherited
 from .steps import step_basis
+from .trial import Trial
+
+#: The polynomial stays unless a spline is better by this much log-likelihood, which chance rarely gives.
+CLEAR_GAIN = 10.0
+#: With fewer distinct values, a spline would gain by putting spikes of density on them. Counts have no density.
+_LEAST_VALUES, _LEAST_COUNTS = 12, 6
+#: Counts are far from zero when the empty stretch below them takes this share of the polynomial's log scale.
+_EMPTY_SHARE = 2 / 3
+#: Bases are compared on about so many rows of each kind of event.
+TRIAL_ROWS = 200
 
 
-def choose_basis(options: BasisOptions, response: Response, outcome: Outcome, has_strata: bool) -> Basis:
+@dataclass(frozen=True)
+class Baseline:
+    basis: Basis
+    bounds: Bounds
+    #: The responses that it was chosen for; sorted, if the choice needed that.
+    responses: Outcome
+    #: The log-likelihood by which the best spline beat the polynomial; None unless the choice was automatic.
+    spline_gain: float | None = None
+
+
+def choose_baseline(
+    options: BasisOptions, response: Response, outcome: Outcome, latent: Latent, *, lowest_lag: float, has_strata: bool
+) -> Baseline:
+    """`lowest_lag` is the lowest of the earlier responses that `atplag` passes through the basis."""
+    if options.is_automatic and response.levels is None:
+        return automatic_baseline(options, response, in_order(outcome), latent, lowest_lag)
     name = options.basis or {"continuous": "bernstein"}.get(response.type, response.type)
-    if name in ("bernstein", "count"):
-        return _polynomial(options, response, outcome)
+    if name not in ("bernstein", "count", "spline"):
+        basis = _without_options(name, options, response, outcome, has_strata)
+        return Baseline(basis, given_bounds(options, response, outcome, basis), outcome)
+    if response.levels is not None:
+        raise OptionError(f"basis={name!r} is for numbers, but {response.label} has levels. Leave basis out.")
+    order, is_count = DEFAULT_ORDER if options.order is None else options.order, response.type == "count"
+    outcome, log_first = in_order(outcome), _log_first(options, response, outcome, lowest_lag)
+    candidates = Candidates(outcome, response.label, is_count, log_first, order, options.support)
+    polynomial = candidates.polynomial()
+    bounds = given_bounds(options, response, outcome, polynomial)
+    if name != "spline":
+        return Baseline(polynomial, bounds, outcome)
+    trial = Trial.of(polynomial, at_bounds(outcome, bounds), latent, TRIAL_ROWS)
+    if (spline := candidates.best_spline(candidates.event_values(), trial)) is None:
+        raise DataError(f"The values of {response.label} are too close for a spline. Subtract their mean from them.")
+    return Baseline(spline.basis, bounds, outcome)
+
+
+def automatic_baseline(
+    options: BasisOptions,
+    response: Response,
+    outcome: Outcome,
+    latent: Latent,
+    lowest_lag: float = math.inf,
+    bounds: Bounds | None = None,
+) -> Baseline:
+    """The polynomial, or a spline that fits clearly better. The bounds are detected unless they are given."""
+    is_count, inherited = response.type == "count", options.inherited
+    log_first = _log_first(options, response, outcome, lowest_lag)
+    candidates = Candidates(outcome, response.label, is_count, log_first)
+    values, polynomial = candidates.event_values(), candidates.polynomial()
+    if is_count and len(values) > 1 and math.log1p(values[0]) > _EMPTY_SHARE * math.log1p(values[-1]):
+        polynomial = replace(candidates, support=candidates.range()).polynomial()
+    if inherited is not None:
+        bounds = inherited.bounds
+    elif bounds is None:
+        bounds = detected_bounds(options, response, outcome, polynomial, lowest_lag)
+    has_few_values = len(values) < (_LEAST_COUNTS if is_count else _LEAST_VALUES)
+    if has_few_values or (inherited is not None and not inherited.is_spline):
+        return Baseline(polynomial, bounds, outcome, 0.0)
+    trial = Trial.of(polynomial, at_bounds(outcome, bounds), latent, TRIAL_ROWS)
+    spline, plain = candidates.best_spline(values, trial), trial.fit(polynomial)
+    if spline is None or not math.isfinite(spline.log_likelihood):
+        return Baseline(polynomial, bounds, outcome, 0.0)
+    gain = min(spline.log_likelihood - plain.log_likelihood, 1e300)
+    if inherited is None and gain <= CLEAR_GAIN:
+        return Baseline(polynomial, bounds, outcome, gain)
+    # A log scale needs no bound to stay above zero.
+    needs_no_floor = spline.basis.has_positive_domain and bounds.lower == 0
+    return Baseline(spline.basis, replace(bounds, lower=-math.inf) if needs_no_floor else bounds, outcome, gain)
+
+
+def _log_first(options: BasisOptions, response: Response, outcome: Outcome, lowest_lag: float) -> bool | None:
+    """Whether the basis is in the logarithm; None if the polynomial has its default and a spline may choose."""
+    if options.inherited is not None:
+        return options.inherited.log_first
+    if options.log_first is not None or response.type == "count":
+        return options.log_first
+    if not options.is_time:
+        starts = outcome.lower if outcome.entry is None else outcome.entry[outcome.entry.isfinite()]
+        is_positive = lowest_lag > 0 and bool((outcome.lower > 0).all() and (starts > 0).all())
+        return None if is_positive else False
+    # A row that is censored at zero says nothing, and one that starts at zero is open below.
+    is_informed = options.is_automatic or options.basis == "spline" or "lower" in response.parts
+    is_positive = (outcome.upper > 0) & (outcome.recorded >= 0) if is_informed else outcome.recorded > 0
+    if is_positive.all() and options.support is not None and min(options.support) <= 0:
+        raise OptionError(f"Times are on a log scale, which {options.support} leaves. Set log_first=False.")
+    return bool(is_positive.all())
+
+
+def _without_options(
+    name: str | Basis, options: BasisOptions, response: Response, outcome: Outcome, has_strata: bool
+) -> Basis:
     for option in ("order", "support", "log_first"):
         if getattr(options, option) is not None:
             raise OptionError(f"{option} belongs to a polynomial basis, but this model has the basis {name!r}.")
@@ -27,30 +132,9 @@ def choose_basis(options: BasisOptions, response: Response, outcome: Outcome, ha
     return name if isinstance(name, Basis) else OrdinalBasis(count)
 
 
-def _polynomial(options: BasisOptions, response: Response, outcome: Outcome) -> Basis:
-    order = 10 if options.order is None else options.order
-    ends = np.concatenate([outcome.lower.numpy(), outcome.upper.numpy()])
-    ends = ends[np.isfinite(ends)]
-    if response.type == "count":
-        support = (0.0, max(ends.max(), 1.0)) if options.support is None else options.support
-        return CountBasis(order, support, options.log_first is not False)
-    log_first = options.log_first
-    if log_first is None:
-        starts_at_zero = options.support is not None and np.min(options.support) <= 0
-        log_first = options.is_time and bool((outcome.recorded > 0).all() or _opens_at_zero(response, outcome))
-        if options.is_time and not log_first and 0 < (zeros := int((outcome.recorded == 0).sum())) < len(ends) / 100:
-            warn(
-                f"{response.label} is zero in {zeros} row(s), so the baseline is not on a log scale, and fits "
-                "early times less closely. Give those rows a small positive time, or set log_first=False."
-            )
-        if log_first and starts_at_zero:
-            raise OptionError(f"Times are on a log scale, which {options.support} leaves. Set log_first=False.")
-    ends = ends[ends > 0] if log_first else ends
-    if options.support is None and not (ends.size and ends.min() < ends.max()):
-        positive = " above zero" if log_first else ""
-        raise DataError(f"{response.label} needs at least two distinct values{positive}.")
-    return BernsteinBasis(order, (ends.min(), ends.max()) if options.support is None else options.support, log_first)
-
-
-def _opens_at_zero(response: Response, outcome: Outcome) -> bool:
-    return "lower" in response.parts and bool(((outcome.upper > 0) & (outcome.recorded >= 0)).all())
+def for_folds(options: BasisOptions, basis: Basis, bounds: Bounds) -> BasisOptions:
+    """Options under which any rows get a baseline of this kind: its family, log scale and bounds."""
+    if isinstance(options.basis, Basis) or basis.tangents_outside is None:
+        return options
+    inherited = Inherited(isinstance(basis, SplineBasis), basis.log_first, bounds)  # type: ignore[attr-defined]
+    return replace(options, inherited=inherited)

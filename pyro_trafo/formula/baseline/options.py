@@ -1,22 +1,34 @@
 """What the user asked of the baseline, checked before any data are read."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...arguments import check_choice
 from ...distributions import Basis
 from ...distributions.bases.bernstein import check_order
+from ...distributions.bases.spline import check_spline_order
+from ...distributions.bounds import Bounds
 from ...errors import OptionError
 from ..response import RESPONSE_TYPES
 
 _TYPE_OF_BASIS = {
     "bernstein": "continuous",
     "linear": "continuous",
+    "spline": None,
     "step": "continuous",
     "log_linear": "continuous",
     "count": "count",
     "ordinal": "ordinal",
 }
+
+
+class Inherited(NamedTuple):
+    """What a fold keeps of the baseline that all rows gave."""
+
+    is_spline: bool
+    log_first: bool
+    bounds: Bounds
 
 
 @dataclass
@@ -28,10 +40,22 @@ class BasisOptions:
     response_type: str | None
     #: Whether the response is a time, as in the survival models; a log scale is then preferred.
     is_time: bool
+    #: As the user gave them, until they are checked. `(None, None)` gives open bounds, which differ from None.
+    bounds: Bounds | None = None
+    #: Whether `start` or `fixed` gives theta, which only means something for a known basis.
+    is_preset: bool = False
+    inherited: Inherited | None = None
+
+    @property
+    def is_automatic(self) -> bool:
+        given = (self.basis, self.order, self.support, self.log_first, self.bounds)
+        return not self.is_preset and all(option is None for option in given)
 
     def __post_init__(self) -> None:
         if self.order is not None:
-            check_order(self.order)
+            (check_spline_order if self.basis == "spline" else check_order)(self.order)
+        if not isinstance(self.bounds, Bounds | None):
+            self.bounds = _checked_bounds(self.bounds)
         if self.support is not None:
             self.support = _two_numbers(self.support)
         if self.log_first not in (None, True, False):
@@ -50,9 +74,22 @@ class BasisOptions:
             own = _TYPE_OF_BASIS[self.basis]
         else:
             return
+        if own is None or (self.basis == "bernstein" and self.response_type == "count"):
+            return
         if self.response_type not in (None, own):
             raise OptionError(f"The basis {self.basis!r} is for a {own} response, not a {self.response_type} one.")
         self.response_type = own
+
+
+def _checked_bounds(bounds: Any) -> Bounds:
+    try:
+        lower, upper = () if isinstance(bounds, str) else bounds
+        checked = Bounds(-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+    except (TypeError, ValueError):
+        raise OptionError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}.") from None
+    if not checked.lower < checked.upper:
+        raise OptionError(f"bounds must have lower < upper, not {bounds!r}.")
+    return checked
 
 
 def _two_numbers(support: Any) -> tuple[float, float]:
