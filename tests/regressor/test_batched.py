@@ -45,22 +45,24 @@ def test_a_batched_member_trains_on_just_the_rows_that_it_does_not_validate_on()
     assert held_out.mean() == pytest.approx(ensemble.score()) and held_out.std() > 0.01
 
 
+# With lags the likelihood is not concave, and a member that stops early is not at its optimum.
+@pytest.mark.filterwarnings("ignore:Member .. The information matrix is not positive definite")
 @pytest.mark.parametrize(
     "formula",
     [
-        "Surv(entry, time, event) ~ x + nn(z, w, hidden=8)",
-        "count ~ s(z, k=4) + fac(g) + g:nn(x, hidden=8) | nn(z, hidden=2)",
-        "grade | nn(x, hidden=8, dropout=0.1) ~ lasso(z)",
-        "y | g + nn(z, w, hidden=8) ~ atplag(1)",
+        "Surv(entry, time, event) ~ x + nn(hint, hidden=8)",
+        "count ~ s(z, k=4) + fac(g) + g:nn(hint, hidden=8) | nn(z, hidden=2)",
+        "grade | nn(hint, hidden=8, dropout=0.1) ~ lasso(x)",
+        "y | g + nn(hint, hidden=8) ~ atplag(1)",
     ],
 )
 def test_every_response_and_part_improves_on_its_start(formula):
-    data = responses(200).assign(entry=lambda d: d.time / 10)
+    data = responses(200).assign(entry=lambda d: d.time / 10, hint=lambda d: d.y + 2 * curved().x)
     untrained = pt.TransformationModel(formula, data, weights=np.tile([1, 3], 100))
-    member = untrained.ensemble(2, batched=True, validation_data=data, epochs=25, learning_rate=0.02).members[1]
+    member = untrained.ensemble(2, batched=True, validation_data=data, epochs=15, batch_size=40).members[1]
     losses = member.history.validation_loss
     assert member.score(data) == pytest.approx(losses.min(), abs=1e-5)
-    assert losses.min() < losses[0] - 0.01
+    assert losses.min() < losses[0] - 0.03
 
 
 def test_a_member_that_breaks_down_keeps_its_best_state():
