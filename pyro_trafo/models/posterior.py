@@ -10,12 +10,14 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from ..arguments import check_share, suggests_keywords
 from ..errors import OptionError
 from ..formula import units
+from ..formula.placement import key_of
 from ..inference.bayes.diagnostics import pareto_k
 from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
 from ..results.fit import PosteriorFit
 from ..results.prediction.predictions import posterior_band, side_by_side
 from ..results.prediction.queries import Query
+from ..terms.factor import RandomEffect
 from .interface import FitInterface
 
 
@@ -72,6 +74,14 @@ class Posterior(FitInterface):
             chains = torch.tensor(draws.to_numpy()).reshape(*self._fit.draws.vectors.shape[:2], -1)
             table = table.assign(r_hat=split_gelman_rubin(chains).numpy(), ess=effective_sample_size(chains).numpy())
         return table
+
+    @suggests_keywords
+    def variance_components(self, *, level: float = 0.95) -> pd.DataFrame:
+        """By random term, the posterior median `sd` and its limits `lower` and `upper`. Needs `smoothing="sample"`."""
+        draws, tail = self.coef("smoothing"), (1 - check_share("level", level)) / 2
+        random = [key_of(block) for block in self._fit.spec.blocks if isinstance(block.term, RandomEffect)]
+        quantiles = draws.loc[:, draws.columns.isin(random)].quantile([0.5, tail, 1 - tail])
+        return quantiles.set_axis(["sd", "lower", "upper"]).T.rename_axis("term")
 
     @suggests_keywords
     def predict(

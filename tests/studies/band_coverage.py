@@ -1,5 +1,6 @@
 """How often 95% bands and `compare` intervals cover the truth: `python -m tests.studies.band_coverage [REPLICATES]`."""
 
+import functools
 import sys
 
 import numpy as np
@@ -46,6 +47,7 @@ CASES = {
         },
     ),
 }
+CASES["step"] = (functools.partial(pt.CoxphNN, basis="step"), "Surv(time, event)"), CASES["censored"][1]
 
 
 def covered(response, seed, skipped=()):

@@ -84,6 +84,8 @@ def test_the_export_has_what_energy_and_prior_checks_need(tmp_path):
     posterior = model.posterior("hmc", smoothing="sample", chains=8, warmup=60, draws=100)
     export = posterior.to_arviz()
     assert list(export.posterior["smoothing_term"]) == ["s(x, k=4)", "s(g, bs='re')"]
+    spreads = export.posterior["smoothing"].sel(smoothing_term="s(g, bs='re')")
+    assert_allclose(posterior.variance_components(level=0.8), [np.quantile(spreads, [0.5, 0.1, 0.9])])
     assert az.bfmi(export).min() > 0.3
     assert 0 <= float(az.psens(export, component="prior", var_names=["smoothing", "shift"])["smoothing"].max()) < 1
     posterior.save(tmp_path / "posterior")
