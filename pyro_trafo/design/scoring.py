@@ -12,6 +12,7 @@ from ..distributions.numerics import along_first, gauss_legendre
 from .layout import Layout, Predictors, as_observed
 from .mixture import AnyDistribution, Mixture
 from .rows import Outcome
+from .step_scores import score_of_steps
 
 #: A count's score is summed exactly over this many values on either side of the median.
 _COUNT_WINDOW = 1024
@@ -72,7 +73,7 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
         return torch.where(t >= y, 1 - below, below) ** 2
 
     if isinstance(distribution.basis, ThresholdBasis):
-        return _score_of_steps(distribution, distribution.basis, y)
+        return score_of_steps(distribution, distribution.basis, y)
     tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
     edges = distribution.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
     median = edges[len(tails)]
@@ -97,17 +98,4 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
                 decades = (upper / lower).masked_fill(~is_wide, 1.0).log()
                 t = torch.where(is_wide, lower * (nodes * decades).exp(), lower + nodes * (upper - lower))
                 total += (weights * squared_error(t) * torch.where(is_wide, t * decades, upper - lower)).sum(0)
-    return total
-
-
-def _score_of_steps(distribution: AnyDistribution, basis: ThresholdBasis, y: Tensor) -> Tensor:
-    """The cdf is constant from one value to the next, zero before the first, and one from the last."""
-    first, last = basis.value_at(y.new_tensor([0, basis.size]))
-    total = (first - y).clamp(min=0) + (y - last).clamp(min=0)
-    for start in basis.values_in_blocks(y):
-        stop = basis.value_at((basis.rank(start) + 1).clamp(max=basis.size))
-        below, split = distribution.cdf(start), y.clamp(start, stop)
-        # An endless step, beyond the last event, counts only if it has probability.
-        parts = below**2 * (split - start) + ((1 - below) ** 2 * (stop - split)).masked_fill(below == 1, 0.0)
-        total = total + parts.masked_fill(start.isinf(), 0.0).sum(0)
     return total

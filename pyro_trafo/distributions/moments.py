@@ -10,7 +10,7 @@ from torch import Tensor
 from . import quantiles
 from .bases.discrete import CurveAtCounts
 from .bases.linear import LinearBasis
-from .bases.thresholds import ThresholdBasis
+from .bases.thresholds import StepBasis, ThresholdBasis, far_threshold
 from .bounds import UNBOUNDED
 from .execution import needs_derivatives, possibly, up_to_order
 from .numerics import along_first, log1mexp, moving_end
@@ -127,6 +127,12 @@ def _of_continuous(distribution: Uncensored, centre: Tensor) -> tuple[Tensor, Te
 
 def _of_thresholds(distribution: Uncensored, basis: ThresholdBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
+    if isinstance(basis, StepBasis) and basis.values[-1].isinf():
+        # However small the probability beyond the last event is, the mean is then infinite.
+        is_open = distribution.theta[..., -1] < far_threshold(distribution.latent)
+        first = second = first.masked_fill(is_open & distribution.extremes()[1].isinf(), math.inf)
+        if not possibly(first == 0):
+            return first + 0 * distribution.shift, second
     for values in basis.values_in_blocks(centre):
         mass = distribution.log_density(values).exp()
         # A step baseline's last value can be infinite, and matters only where it has probability.

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..arguments import check_choice
 from ..design.layout import Predictors
 from ..design.rows import Design, tensor
+from ..distributions.bases.thresholds import StepBasis, far_threshold
 from ..terms.shrinkage import Ridge
 from .blocks import Block
 from .model_spec import ModelSpec
@@ -43,7 +44,9 @@ def coefficients(spec: ModelSpec, vector: Tensor, aliased: Tensor, which: str) -
     """Names, and values `(..., k)` for vectors `(..., p)`. The coefficient of a collinear column is NaN."""
     check_choice("which", which, KINDS)
     if which == "interacting":
-        values = interacting_values(spec, vector).masked_fill(is_collinear_effect(spec), torch.nan)
+        values = interacting_values(spec, vector).masked_fill(
+            is_collinear_effect(spec) | _is_endless(spec, vector), torch.nan
+        )
         return interacting_names(spec), values.numpy()
     names, index, spread = places(spec, which)
     return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
@@ -68,6 +71,15 @@ def interacting_names(spec: ModelSpec) -> list[str]:
 
 def is_collinear_effect(spec: ModelSpec) -> Tensor:
     return tensor(spec.effect_map).isnan().any(1).repeat_interleave(spec.layout.basis.size)
+
+
+def _is_endless(spec: ModelSpec, vector: Tensor) -> Tensor:
+    """The effects that involve a threshold before a stratum's first step or from its last, which is infinite."""
+    layout = spec.layout
+    if not layout.has_sparse_thresholds or not isinstance(layout.basis, StepBasis):
+        return torch.zeros((), dtype=torch.bool)
+    is_far = layout.coordinates.theta(layout.baselines(vector)).abs() > far_threshold(layout.latent)
+    return (tensor(spec.effect_map).abs().nan_to_num(0.0) @ is_far.double() > 0.5).flatten(-2)
 
 
 def interacting_values(spec: ModelSpec, vector: Tensor) -> Tensor:

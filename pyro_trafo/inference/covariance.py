@@ -39,6 +39,8 @@ class Covariance:
         """Of the coefficients in `index`, or of all."""
         index = torch.arange(len(self.kept)) if index is None else index
         if self.meat is None:
+            if (index >= self.factor.split).all():
+                return self.factor.corner.inverse_diagonal()[index - self.factor.split] * self.kept[index]
             return (self.factor.inverse_diagonal() * self.kept)[index]
         if isinstance(self.factor, Cholesky):
             return (_sandwich_diagonal(self.factor, self.meat) * self.kept)[index].clamp(min=0)

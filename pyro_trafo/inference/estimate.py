@@ -68,16 +68,15 @@ def curvature(
     kept = ~(layout.held | aliases.aliased | aliases.redundant)
     if layout.sparse is not None:
         kept[layout.sparse.index] &= vector[layout.sparse.index] != 0
-    if layout.has_sparse_thresholds:
-        # A step without probability is no parameter.
-        kept &= vector > layout.lower
+    # A step without probability has no error. It still counts, so that nested models differ by their terms alone.
+    varying = kept & (vector > layout.lower) if layout.has_sparse_thresholds else kept
     penalised = expansion._replace(information=expansion.information.plus_penalty(penalty))
     total = pulled_back(layout, penalised, vector, exact=False).information
     # No penalty acts on sparse baselines, so its matrix can do without them.
     split = total.split if isinstance(total, BorderedMatrix) else 0
     alone = BlockMatrix.zeros(layout.size - split, layout.tail).plus_penalty(penalty.without_first(split))
     alone = pulled_back(layout, expansion._replace(information=alone), vector, exact=False).information.dense()
-    covariance = covariance_among(layout, total, kept, vector)
+    covariance = covariance_among(layout, total, varying, vector)
     if covariance is None:
         return None, kept.double().masked_fill(pad(alone.diagonal() > 0, (split, 0)), torch.nan)
     lost = _lost_degrees(covariance, alone)

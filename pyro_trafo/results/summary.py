@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
+from ..design.layout import Layout
+from ..distributions.bases.thresholds import StepBasis
 from ..formula import units
 from ..formula.baseline.choice import CLEAR_GAIN
 from ..formula.formula import data_columns
@@ -168,7 +169,9 @@ def _notes(spec: ModelSpec, estimate: Estimate) -> list[str]:
         notes.append("Standard errors and p-values ignore the lasso's selection, and so overstate certainty.")
     if layout.networks:
         notes.append("Standard errors are conditional on the network: they treat its output as known.")
-    if fixed := names_at(spec, layout.held & (torch.arange(layout.size) >= layout.baseline.stop)):
+    if isinstance(layout.basis, StepBasis) and layout.basis.values[-1].isinf():
+        notes.append("Some rows outlast the last event, so the curves stay flat beyond it. Use type='rmst' for a mean.")
+    if fixed := _fixed_entries(layout) + names_at(spec, layout.held & ~layout.mask([layout.baseline])):
         notes.append(f"Held fixed: {few(fixed, 10)}.")
     if not estimate.converged:
         notes.append("The fit has not converged, so these numbers are not final.")
@@ -191,6 +194,14 @@ def _baseline_notes(spec: ModelSpec) -> list[str]:
     elif bounds and gain is not None:
         notes.append("No response is negative, so no prediction is.")
     return notes
+
+
+def _fixed_entries(layout: Layout) -> list[str]:
+    """The entries of theta that depend on no estimated coordinate, or the baseline as a whole."""
+    is_free = ~layout.baselines(layout.held).all(0)
+    if is_free.all() or not is_free.any() or layout.has_sparse_thresholds:
+        return [] if is_free.any() else ["baseline"]
+    return [f"theta[{entry}]" for entry in (~layout.coordinates.matrix()[is_free].any(0)).nonzero()[:, 0].tolist()]
 
 
 def _in_other_parts(spec: ModelSpec) -> list[str]:

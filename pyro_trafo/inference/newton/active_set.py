@@ -19,8 +19,8 @@ _EXCHANGES = 8
 _MULTIPLIER_TOLERANCE = 1e-7
 #: The interior-point method ends at this duality gap, relative to the quadratic's decrease, or after so many steps.
 _RELATIVE_GAP, _SMALLEST_GAP, _INTERIOR_STEPS = 1e-5, 1e-11, 50
-#: Each of its steps aims at this share of the present gap, and goes at most this share of the way to a bound.
-_CENTRING, _TO_BOUNDARY = 0.1, 0.995
+#: Each of its steps goes at most this share of the way to a bound.
+_TO_BOUNDARY = 0.995
 
 
 @dataclass
@@ -65,20 +65,24 @@ class BoundedQuadratic:
         slack = (-room).maximum((1 / unit).clamp(max=1.0))
         multipliers, step = 1 / slack, zeros.index_copy(0, bounded, room + slack)
         for _ in range(_INTERIOR_STEPS):
-            target, barrier = _CENTRING * (slack * multipliers).mean() / slack, multipliers / slack
+            barrier = multipliers / slack
             factor = self.matrix.plus_diagonal(zeros.index_copy(0, bounded, barrier)).factor()
             if factor is None:
                 break
-            gradient = self.gradient.index_add(0, bounded, -target - barrier * step[bounded])
-            move = self.unbounded(factor, gradient) - step
-            change = target - multipliers - barrier * move[bounded]
-            fastest = float(torch.cat([-move[bounded] / slack, -change / multipliers]).max())
-            length = _TO_BOUNDARY / max(fastest, _TO_BOUNDARY)
-            step, slack, multipliers = (
-                step + length * move,
-                slack + length * move[bounded],
-                multipliers + length * change,
-            )
+            # Mehrotra's predictor aims at the minimum itself, and how far it gets tells the corrector where to aim.
+            target, gap = torch.zeros_like(slack), float(slack @ multipliers)
+            for _ in range(2):
+                move = (
+                    self.unbounded(factor, self.gradient.index_add(0, bounded, -target - barrier * step[bounded]))
+                    - step
+                )
+                widening = move[bounded]
+                change = target - multipliers - barrier * widening
+                fastest = float(torch.cat([-widening / slack, -change / multipliers]).max())
+                length = _TO_BOUNDARY / max(fastest, _TO_BOUNDARY)
+                centring = (float((slack + length * widening) @ (multipliers + length * change)) / gap) ** 3
+                target = (min(centring, 1.0) * gap / len(slack) - length * widening * change) / slack
+            step, slack, multipliers = step + length * move, slack + length * widening, multipliers + length * change
             if length > 0.5 and slack @ multipliers < _RELATIVE_GAP * (self.gradient @ step).abs() + _SMALLEST_GAP:
                 break
         is_active = torch.zeros_like(self.gradient, dtype=torch.bool)

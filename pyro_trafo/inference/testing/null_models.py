@@ -8,7 +8,7 @@ from torch import Tensor
 from ...design.layout import Layout
 from ...design.partitioned import in_memory
 from ...design.penalties import Penalty
-from ...design.tabulated import Observations
+from ...design.tabulated import Observations, events_of, tabulate
 from ..estimate import curvature
 from ..hessian.aliasing import find_aliases
 from ..hessian.derivatives import Likelihood
@@ -60,6 +60,8 @@ def without_baselines(model: LocalModel, where: slice) -> LocalModel | None:
         layout, shares=shares, mixture_penalty=mixture_penalty, start=start, held=held, quadratics=quadratics
     )
     rows = rows.replace(design=rows.design.replace(mixture=mixture))
+    if layout.has_sparse_thresholds:
+        rows.table = tabulate(layout.coordinates, rows.outcome, events_of(layout.basis, rows.outcome), rows.design)
     return _refitted(layout, rows, replace(model.penalty, quadratics=quadratics, weights=weights), None)
 
 
