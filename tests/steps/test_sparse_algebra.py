@@ -77,5 +77,5 @@ def test_many_strata(formula, tmp_path):
 
 
 def test_three_hundred_strata_converge():
-    model = pt.ColrNN("y | g ~ x", lifetimes(3000, strata=300)).fit()
+    model = pt.ColrNN("log(y) | g ~ x", lifetimes(3000, strata=300), basis="bernstein").fit()
     assert model.converged and len(model.history) < 30
