@@ -154,9 +154,7 @@ def with_laplace(formula):
 def test_networks_fixed_and_collinear_coefficients_stay_put():
     frame = dataset("AER/CPS1985").assign(twice=lambda d: 2 * d["education"])
     with pytest.warns(pt.DataWarning, match="twice"):
-        model = pt.ColrNN("wage ~ education + twice + union + nn(age)", frame, order=4, fixed={"union": -0.5}).fit(
-            epochs=2
-        )
+        model = pt.ColrNN("wage ~ education + twice + union + nn(age)", frame, fixed={"union": -0.5}).fit(epochs=2)
     posterior = model.posterior("laplace", prior=dist.MultivariateNormal(torch.zeros(3), torch.eye(3)))
     draws = posterior.coef()
     assert draws["twice"].isna().all()
