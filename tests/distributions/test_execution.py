@@ -44,16 +44,12 @@ def start(name):
     return 0.3 * torch.randn(ALL_BASES[name].size + 2, dtype=torch.float64)
 
 
-def log_probs(name, kinds=KINDS, latent=None):
-    def function(parameters, y):
-        d = distribution(name, parameters, latent)
-        return torch.stack([KINDS[kind](d, y).log_prob(y) for kind in kinds])
-
-    return function
+def log_probs(name, kind):
+    return lambda parameters, y: KINDS[kind](distribution(name, parameters), y).log_prob(y)
 
 
-def quantiles(name, latent=None):
-    return lambda parameters, y: distribution(name, parameters, latent).icdf(y / 5.1)
+def quantiles(name):
+    return lambda parameters, y: distribution(name, parameters).icdf(y / 5.1)
 
 
 def value_and_gradient(function, parameters, y):
@@ -71,41 +67,43 @@ def assert_like_eager(candidate, function, parameters):
         assert_close(value_and_gradient(candidate, parameters, y), expected, atol=1e-11)
 
 
-every_basis = pytest.mark.parametrize("name", ALL_BASES)
-both_functions = pytest.mark.parametrize("make", [log_probs, quantiles])
-
-
-@every_basis
-@both_functions
-def test_vmap_and_forward_mode(name, make):
-    function, parameters, y = make(name), torch.stack([start(name), start(name)]), torch.stack([Y, OTHER_Y])
+def assert_like_eager_under_vmap(function, parameters):
+    y = torch.stack([Y, OTHER_Y])
     expected = [value_and_gradient(function, *one) for one in zip(parameters, y, strict=True)]
-    values = vmap(function)(parameters, y).flatten(1)
+    values = vmap(function)(parameters, y)
     for jacobian in jacrev, jacfwd:
-        slopes = vmap(jacobian(function))(parameters, y).flatten(1, -2)
-        gradients = torch.arange(1.0, values.shape[1] + 1).double() @ slopes
+        gradients = torch.arange(1.0, 5.0).double() @ vmap(jacobian(function))(parameters, y)
         assert_close(torch.cat([values, gradients], 1), torch.stack(expected), atol=1e-11)
 
 
-@every_basis
-@both_functions
-def test_a_trace_recorded_without_gradients(name, make):
-    traced = torch.jit.trace(make(name), (start(name), Y), check_trace=False)
+#: One basis meets every kind, and the others take turns. `tests/studies/execution_modes.py` has every pair.
+PAIRS = [("log_bernstein", kind) for kind in KINDS]
+PAIRS += zip([name for name in ALL_BASES if name != "log_bernstein"], itertools.cycle(reversed(KINDS)), strict=False)
+PAIRS += [(name, "icdf") for name in ("bernstein", "spline", "cubic", "ordinal", "count")]
+every_pair = pytest.mark.parametrize(("name", "kind"), PAIRS)
+
+
+def function_of(name, kind):
+    return quantiles(name) if kind == "icdf" else log_probs(name, kind)
+
+
+@every_pair
+def test_vmap_and_forward_mode(name, kind):
+    assert_like_eager_under_vmap(function_of(name, kind), torch.stack([start(name), start(name)]))
+
+
+@every_pair
+def test_a_trace_recorded_without_gradients(name, kind):
+    function = function_of(name, kind)
+    traced = torch.jit.trace(function, (start(name), Y), check_trace=False)
     with torch.jit.optimized_execution(False):
-        assert_like_eager(traced, make(name), start(name))
+        assert_like_eager(traced, function, start(name))
 
 
-@pytest.mark.parametrize(
-    ("name", "function"),
-    [
-        ("log_bernstein", log_probs("log_bernstein", ["late_entry"])),
-        ("linear", log_probs("linear", ["interval"])),
-        ("ordinal", log_probs("ordinal", ["right"])),
-        ("cubic", quantiles("cubic")),
-    ],
-)
-def test_a_full_graph_compile(name, function):
-    """`tests/studies/compiled.py` takes every basis and kind, which is too slow here."""
+@pytest.mark.parametrize(("name", "kind"), [("log_bernstein", "late_entry"), ("step", "interval"), ("cubic", "icdf")])
+def test_a_full_graph_compile(name, kind):
+    function = function_of(name, kind)
+    torch.compiler.reset()
     assert_like_eager(torch.compile(function, fullgraph=True, backend="eager"), function, start(name))
 
 
@@ -119,15 +117,33 @@ def test_a_torch_latent_in_every_mode():
     assert_like_eager(torch.jit.trace(function, (parameters, Y), check_trace=False), function, parameters)
 
 
-@pytest.mark.parametrize("name", ["log_bernstein", "cubic", "count"])
-@pytest.mark.parametrize("kind", ["exact", "both_sides", "interval", "late_entry"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("log_bernstein", "late_entry"), ("cubic", "both_sides"), ("cubic", "interval"), ("count", "exact")],
+)
 def test_a_trace_holds_for_values_outside_the_support(name, kind):
-    function, parameters = log_probs(name, [kind]), start(name).requires_grad_()
+    function, parameters = log_probs(name, kind), start(name).requires_grad_()
     traced = torch.jit.trace(function, (parameters, Y), check_trace=False)
     y = double([-1, 1e200, math.nan, 2])
-    results = [one(parameters, y)[0] for one in (traced, function)]
+    results = [one(parameters, y) for one in (traced, function)]
     torch.testing.assert_close(*results, equal_nan=True)
     assert_close(*(torch.autograd.grad(result[3], parameters)[0] for result in results))
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("entry", [None, 1.5])
+def test_the_short_path_for_one_sided_events_agrees_with_the_general_one(name, entry):
+    y, parameters = double([-1, 0, 0.7, 1.5, 2, 9, 1e200, math.nan])[:, None], start(name).requires_grad_()
+    right, left = torch.tensor([[False, True, False], [False, False, entry is None]])
+    d = distribution(name, parameters).truncated(lower=entry).censored(right=right, left=left if left.any() else None)
+    general = d.log_prob_interval(y.masked_fill(left, -math.inf), y.masked_fill(right, math.inf))
+    results = d.log_prob(y)[:-1], general[:-1]
+    assert_close(*results)
+    assert d.log_prob(y)[-1].isnan().all()
+    gradients = (
+        torch.autograd.grad(one[:-1].nan_to_num(0, 0, 0).sum(), parameters, retain_graph=True) for one in results
+    )
+    assert_close(*(gradient[0] for gradient in gradients))
 
 
 def test_validation_works_under_vmap():

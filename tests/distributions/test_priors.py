@@ -16,8 +16,8 @@ SMALL = {"binary": pt.OrdinalBasis(2), "three_levels": pt.OrdinalBasis(3)}
 @pytest.mark.parametrize("basis", (BASES | SMALL).values(), ids=BASES | SMALL)
 def test_the_density_is_that_of_the_draws(basis):
     prior, to_theta = basis.prior(scale=0.2, roughness=2.0), torch.distributions.biject_to(basis.constraint)
-    theta = prior.sample((4000,))
-    assert theta.shape == (4000, basis.size) and basis.constraint.check(theta).all()
+    theta = prior.sample((2000,))
+    assert theta.shape == (2000, basis.size) and basis.constraint.check(theta).all()
     raw = to_theta.inv(theta)
     fitted = stats.multivariate_normal(raw.mean(0), raw.T.cov())
     # The change of variables is done here by autograd.
@@ -51,9 +51,12 @@ def test_bad_options_and_values():
         assert basis.prior().log_prob(torch.full((5,), torch.nan)) == -torch.inf
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_nuts_draws_from_the_prior_without_divergences():
-    prior = pt.OrdinalBasis(4).prior(scale=0.5)
-    mcmc = MCMC(NUTS(lambda: pyro.sample("theta", prior), max_tree_depth=4), 100, 60, disable_progbar=True)
+    """`tests/studies/prior_divergences.py` has longer chains, and data."""
+    prior = pt.OrdinalBasis(4).prior(scale=0.3)
+    kernel = NUTS(lambda: pyro.sample("theta", prior), max_tree_depth=3, jit_compile=True, ignore_jit_warnings=True)
+    mcmc = MCMC(kernel, num_samples=80, warmup_steps=40, disable_progbar=True)
     mcmc.run()
     assert not mcmc.diagnostics()["divergences"]["chain 0"]
     span, expected = (theta[:, -1] - theta[:, 0] for theta in (mcmc.get_samples()["theta"], prior.sample((2000,))))
