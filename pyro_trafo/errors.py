@@ -1,8 +1,11 @@
 """The package's errors and warnings."""
 
+import contextlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 
 class TrafoError(Exception):
@@ -49,8 +52,25 @@ class ConvergenceWarning(TrafoWarning):
     """An estimate is not the optimum, or no finite optimum exists."""
 
 
+_COLLECTED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("collected warnings", default=None)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Keep this thread's warnings in a list, so that a worker can hand them to the process that the user sees."""
+    collected: list[tuple[str, type[Warning]]] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's line of code, however deep in the package the cause lies."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append((message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

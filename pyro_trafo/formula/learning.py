@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,13 +51,21 @@ class ModelOptions:
     sampling: Sampling | None = None
 
 
+class Typical(NamedTuple):
+    """A sample of a Dask frame has more than its share of rare and extreme rows. These are positions without that."""
+
+    #: A uniform sample of the rows.
+    rows: np.ndarray
+    #: Rows, with repeats, for a uniform sample of the responses that is the same whatever the covariates are.
+    responses: np.ndarray
+
+
 def learn(
-    options: ModelOptions, table: Table, typical: np.ndarray | None = None
+    options: ModelOptions, table: Table, typical: Typical | None = None
 ) -> tuple[ModelSpec, Observations, np.ndarray]:
     """The specification, the sample to train on, and which rows of the table that holds.
 
-    A table that stands for a Dask frame holds more than its share of rare and extreme rows. `typical` then lists
-    rows, with repeats, whose responses are distributed as the frame's are, and the baseline is chosen from those.
+    `typical` is for a table that only stands for a Dask frame.
     """
     formula = options.formula.copy()
     expressions = {e.source: e for written in formula.terms for e in written.inputs}
@@ -70,14 +78,14 @@ def learn(
     response.learn(response_columns, lagged, basis_options.response_type, basis_options.is_automatic)
     outcome = response.outcome(response_columns, table, weights_of(table))
     if (sampling := options.sampling) is not None:
-        sampling = sampling.for_weights(outcome.weights)
+        sampling = sampling.for_weights(outcome.weights) if typical is None else sampling
         outcome = sampling.for_training(outcome, table)
     response.check_training(outcome)
     has_strata = any(written.part == "interacting" for written in formula.terms)
-    rows = slice(None) if typical is None else torch.tensor(typical)
+    rows, responses = (slice(None), slice(None)) if typical is None else map(torch.tensor, typical)
     lowest_lag = np.inf if response.levels else min((column.min() for column in lagged), default=np.inf)
     baseline = choose_baseline(
-        basis_options, response, outcome.take(rows), options.latent, lowest_lag=lowest_lag, has_strata=has_strata
+        basis_options, response, outcome.take(responses), options.latent, lowest_lag=lowest_lag, has_strata=has_strata
     )
     basis, outcome = baseline.basis, within_bounds(outcome, baseline.bounds, response.label, table)
     events = checked_events(basis, response, outcome, table)
@@ -98,7 +106,7 @@ def learn(
     _learn_terms(blocks, columns, 1 if isinstance(basis, ThresholdBasis) else basis.size)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
     if sampling is not None and outcome.clusters is not None:
-        check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns, is_sample=typical is not None)
+        check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns)
     if scales_shift and is_free:
         _centre_distant_scales(blocks, columns, matrices)
     elif has_scaling and not scales_shift:

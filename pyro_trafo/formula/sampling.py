@@ -77,13 +77,8 @@ def warn_of_fractional_weights(weights: Tensor | None) -> None:
         )
 
 
-def check_clusters(
-    name: str, clusters: Tensor, blocks: list[Block], columns: list[list[Any]], *, is_sample: bool
-) -> None:
-    """Refuse or warn where a sandwich would be far too small. `columns` are the inputs of each block.
-
-    In a sample of the rows, a rare level can seem to lie in one cluster when it does not.
-    """
+def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: list[list[Any]]) -> None:
+    """Refuse or warn where a sandwich would be far too small. `columns` are the inputs of each block."""
     codes, distinct = pd.factorize(clusters.numpy())
     if len(distinct) < 2:
         raise DataError(f"cluster={name!r} has one value, but cluster errors need many clusters. Name another column.")
@@ -105,7 +100,7 @@ def check_clusters(
                     f"The levels of {block.label} lie within single clusters of {name!r}, where the fitted effects "
                     "hide the variation that cluster errors measure. Keep either the random effect or cluster=."
                 )
-        elif is_confined.mean() > (0.5 if is_sample else 0):
+        elif is_confined.any():
             confined.append(key_of(block))
     if confined:
         warn(

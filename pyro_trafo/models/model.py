@@ -167,15 +167,15 @@ class TransformationModel(FitInterface):
         )
         if is_dask_frame(data):
             refuse_unsupported(options, weights)
-            if sampling is not None:
-                raise OptionError("robust= and cluster= do not work on a Dask frame. Use frame.compute().")
             learn = functools.partial(untrained_frame_fit, options, data, sources, seed, type(self).__name__)
             self._current, self._deferred = (None, learn) if Shard.has_group() else (learn(Shard()), None)
             kept = np.ones(0, dtype=bool)
         else:
             table = training_table(options.formula, data, weights, cluster)
             self._current, kept = untrained_fit(options, table, sources, seed, type(self).__name__)
-        self._setup = Setup(options, kept, sources, training_device(device, self._current.estimate.modules.values()))
+        networks = sources if self._current is None else self._current.estimate.modules
+        modules = [network for network in networks.values() if isinstance(network, torch.nn.Module)]
+        self._setup = Setup(options, kept, sources, training_device(device, modules))
 
     @suggests_keywords
     @outside_inference_mode

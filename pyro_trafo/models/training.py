@@ -118,7 +118,7 @@ def trained_fit(
     if fit.frame is not None and result.interruption is None and result.log_likelihood is not None:
         # The summary then needs no pass of its own, which one process of a group would have to make alone.
         held_out = fit.log_likelihood_of(validation) if validation is not None and validation_data is None else 0.0
-        fit = replace(fit, recorded_log_likelihood=result.log_likelihood + held_out)
+        fit = replace(fit, recorded_log_likelihood=result.log_likelihood / fit.weight_scale + held_out)
     return fit, result.interruption
 
 

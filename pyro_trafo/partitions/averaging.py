@@ -21,16 +21,16 @@ from .rows import Reader
 _Wanted = list[tuple[Block, Average]]
 
 
-def count_and_centre(spec: ModelSpec, partitions: Partitions, screen: Formula | None) -> RowCounts:
+def count_and_centre(spec: ModelSpec, partitions: Partitions, screen: Formula | None, cluster: str | None) -> RowCounts:
     """Give the spec's terms the averages of all rows. `screen` is None if no row is incomplete."""
     averages = [(block, averages_of(block.term) + _scale_centre(block)) for block in spec.blocks]
-    others = [*data_columns(spec.response.parts.values()), *([spec.weights] if spec.weights else [])]
+    others = [*data_columns(spec.response.parts.values()), *filter(None, [spec.weights, cluster])]
     for turn in range(max([1, *(len(own) for _, own in averages)])):
         wanted = [(block, own[turn]) for block, own in averages if turn < len(own)]
         expressions = [spec.variables[j].expression for block, _ in wanted for j in block.variables]
         covariates = spec.covariate_columns if screen is not None else data_columns(expressions)
         needed = partitions.with_columns([*covariates, *others])
-        reader = Reader(_without_terms(spec, covariates), screen)
+        reader = Reader(_without_terms(spec, covariates), screen, cluster=cluster)
         counts, sums = needed.reduce("check", _sums, reader, spec, wanted, combine=_added)
         for (_, average), (count, total, squares) in zip(wanted, sums, strict=True):
             mean = total / np.maximum(count, 1)

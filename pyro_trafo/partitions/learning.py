@@ -5,26 +5,29 @@ second pass replaces the sample's means with those of all rows.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from ..data.table import Table, rows_by_partition
 from ..design.partitioned import refuse_partitions
 from ..design.rows import tensor
 from ..errors import DataError, FormulaError, OptionError
 from ..formula.formula import Formula
-from ..formula.learning import ModelOptions, learn
+from ..formula.learning import ModelOptions, Typical, learn
 from ..formula.model_spec import ModelSpec
+from ..formula.sampling import warn_of_fractional_weights
 from ..formula.training_rows import report_gaps, training_columns
 from ..results.row_counts import RowCounts
+from ..terms.averages import averages_of
 from . import rules, sampling, transforms
 from .averaging import count_and_centre
 from .passes import Partitions
 from .rows import FrameRows, Reader
 from .selection import Chosen
-from .survey import Survey, first_look, survey
+from .survey import Survey, cluster_of, first_look, survey
 from .training import require_same_frame
 
 #: An expression is evaluated on so many pieces of the sample, to see whether its values depend on the other rows.
@@ -48,44 +51,69 @@ def learn_from_frame(options: ModelOptions, partitions: Partitions) -> tuple[Mod
     """The rows that this gives belong to no group of processes: each call of `fit` decides on that."""
     if len(set(partitions.shard.gathered(options.formula.text))) > 1:
         raise OptionError("The formulas differ between the processes. To fit on one process, pass shard=False.")
-    partitions = partitions.with_columns(training_columns(options.formula, options.weights))
+    cluster = cluster_of(options)
+    partitions = partitions.with_columns(training_columns(options.formula, options.weights, cluster))
     require_same_frame(partitions, "data")
-    arguments = [transform.argument for transform in transforms.transforms_in(options.formula)]
-    # The screen decides which rows are complete. Its transforms have seen the range of the incomplete rows too.
-    screen = options
-    if arguments:
-        seen = first_look(partitions, options, arguments)
-        table = sampling.table_of(options, seen, np.ones(len(seen.hashes), dtype=int), is_whole=False)
-        screen = replace(options, formula=transforms.learned_from(options.formula, table))
-    found = survey(partitions, screen, arguments)
-    chosen, count = _usable(found, options.missing), found.sizes.total()
-    is_whole, sizes = count <= rules.SAMPLE_ROWS, sampling.represented(chosen, count)
-    distinct = sampling.table_of(options, chosen, np.ones(len(sizes), dtype=int), is_whole=is_whole)
-    if arguments:
-        options = replace(options, formula=transforms.learned_from(options.formula, _uniform(chosen, distinct, count)))
-        transforms.take_all_rows(options.formula, partitions, screen)
-    _refuse_unless_rowwise(options.formula, distinct)
-
-    responses = screen.formula.response.evaluate(distinct, options.formula.context)
-    sizes = sampling.with_exact_tails(chosen, sizes, responses, count)
-    copies = sampling.copies_for(sizes, count)
-    rows, starts = np.repeat(np.arange(len(copies)), copies), copies.cumsum() - copies
-    typical = None if is_whole else np.repeat(starts, sampling.response_copies(chosen, responses, count))
-    table = distinct.take(rows)
+    options, found, screen = _surveyed(options, partitions)
+    chosen, count = cast(Chosen, found.chosen), found.sizes.total()
+    table, rows, weights, typical = _training_table(options, chosen, count)
     spec, sample, _ = learn(options, table, typical)
-    counts = count_and_centre(spec, partitions, screen.formula if found.gaps.count else None)
+    if spec.sampling is None:
+        warn_of_fractional_weights(sample.outcome.weights)
+    counts = count_and_centre(spec, partitions, screen if found.gaps.count else None, cluster)
 
-    if any(block.part == "scaling" or hasattr(block.term, "averages") for block in spec.blocks):
+    if any(block.part == "scaling" or averages_of(block.term) for block in spec.blocks):
         sample = spec.observations(table)
-    if not is_whole:
-        weights, own = tensor((sizes / copies)[rows]), sample.outcome.weights
-        sample = sample.replace(outcome=sample.outcome.replace(weights=weights if own is None else weights * own))
-    reader = Reader(spec, screen.formula if arguments and found.gaps.count else None)
-    levels = chosen.origins[chosen.places_of(rules.LEVELS)]
+    if typical is not None:
+        weights = weights if sample.outcome.weights is None else weights * sample.outcome.weights
+        sample = sample.replace(outcome=sample.outcome.replace(weights=weights))
     frame_rows = FrameRows(
-        Partitions(partitions.frame), reader, found.sizes, found.weight, sample, chosen.origins[rows], levels
+        partitions=Partitions(partitions.frame),
+        reader=Reader(spec, screen if screen.has_learned and found.gaps.count else None, cluster=cluster),
+        sizes=found.sizes,
+        total_weight=float(found.weights[0]) * (1.0 if spec.sampling is None else spec.sampling.weight_scale),
+        sample=sample,
+        sample_origins=chosen.origins[rows],
+        level_origins=chosen.origins[chosen.places_of(rules.LEVELS)],
     )
     return spec, frame_rows, counts._replace(left_out=found.rows - count)
+
+
+def _surveyed(options: ModelOptions, partitions: Partitions) -> tuple[ModelOptions, Survey, Formula]:
+    """The options with what transforms and weights learn from all rows, the survey, and the screen.
+
+    The screen decides which rows are complete. Its transforms have seen the range of the incomplete rows too.
+    """
+    arguments, screen = [transform.argument for transform in transforms.transforms_in(options.formula)], options
+    if arguments:
+        seen = sampling.labelled_table(options, first_look(partitions, options, arguments), is_whole=False)
+        screen = replace(options, formula=transforms.learned_from(options.formula, seen))
+    found = survey(partitions, screen, arguments)
+    chosen = _usable(found, options.missing)
+    if arguments:
+        uniform = _uniform(options, chosen, found.sizes.total())
+        options = replace(options, formula=transforms.learned_from(options.formula, uniform))
+        transforms.take_all_rows(options.formula, partitions, screen)
+    if options.sampling is not None:
+        options = replace(options, sampling=options.sampling.for_sums(*map(float, found.weights)))
+    return options, found, screen.formula
+
+
+def _training_table(
+    options: ModelOptions, chosen: Chosen, count: int
+) -> tuple[Table, np.ndarray, Tensor, Typical | None]:
+    """The table to learn from; for each of its rows the chosen one that it copies, and how many it stands for."""
+    is_whole, uniform = count <= rules.SAMPLE_ROWS, sampling.represented(chosen, count)
+    distinct = sampling.labelled_table(options, chosen, is_whole=is_whole)
+    _refuse_unless_rowwise(options.formula, distinct)
+    responses = options.formula.response.evaluate(distinct, options.formula.context)
+    sizes = sampling.with_exact_tails(chosen, uniform, responses, count)
+    copies = sampling.copies_for(sizes, count)
+    rows, typical = np.repeat(np.arange(len(copies)), copies), None
+    if not is_whole:
+        repeats = np.repeat(copies.cumsum() - copies, sampling.response_copies(chosen, responses, count))
+        typical = Typical(np.flatnonzero(uniform[rows]), repeats)
+    return distinct.take(rows), rows, tensor((sizes / copies)[rows]), typical
 
 
 def _usable(found: Survey, missing: str) -> Chosen:
@@ -97,11 +125,12 @@ def _usable(found: Survey, missing: str) -> Chosen:
     return found.chosen
 
 
-def _uniform(chosen: Chosen, distinct: Table, count: int) -> Table:
+def _uniform(options: ModelOptions, chosen: Chosen, count: int) -> Table:
     """The uniform sample, and the extremes of what the transforms are applied to."""
     copies = sampling.copies_for(sampling.represented(chosen, count), count)
     extremes = chosen.places_of(rules.ARGUMENT)
     copies[extremes] = copies[extremes].clip(min=1)
+    distinct = sampling.labelled_table(options, chosen, is_whole=count <= rules.SAMPLE_ROWS)
     return distinct.take(np.repeat(np.arange(len(copies)), copies))
 
 

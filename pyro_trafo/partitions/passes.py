@@ -112,12 +112,13 @@ def naming_partition(number: int) -> Iterator[None]:
 
 def _compute(total: Any, visits: list[Any], advance: Callable[[], Any]) -> Any:
     """The value of `total`. `advance` is called whenever one of the `visits` has ended."""
-    import dask
+    import dask.callbacks
 
     client = getattr(dask.base.get_scheduler(collections=[total]), "__self__", None)
     if not hasattr(client, "compute"):
         keys = {visit.key for visit in visits}
-        return total.compute(callbacks=[(None, None, None, lambda key, *_: key in keys and advance(), None)])
+        with dask.callbacks.Callback(posttask=lambda key, *_: key in keys and advance()):
+            return total.compute()
 
     import distributed
 

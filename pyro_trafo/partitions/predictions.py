@@ -14,7 +14,7 @@ from ..arguments import check_share
 from ..data.containers import is_dask_frame
 from ..data.table import rows_by_partition
 from ..design.partitioned import refuse_partitions
-from ..errors import DataError, warn
+from ..errors import DataError, collecting_warnings, warn
 from ..formula.formula import data_columns
 from ..results.evaluation import scores
 from ..results.fit import EnsembleFit, Fit, PointFit
@@ -27,6 +27,8 @@ RowFunction = Callable[[Any, Any], Any]
 
 #: In the other metrics, a row's score depends on all other rows.
 _SUMMED_METRICS = ("nll", "crps", "coverage")
+#: Thousands of partitions may each give the same warning.
+_MOST_WARNINGS = 3
 
 
 def for_each_row(fit: Fit, newdata: Any, function: RowFunction, entry: Any = None) -> Any:
@@ -97,9 +99,12 @@ class _Sums:
     totals: np.ndarray
     rows: int
     gaps: Gaps
+    #: The first warnings of the rows, each after the number of its partition.
+    warnings: list[tuple[int, str, type[Warning]]]
 
     def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.totals + other.totals, self.rows + other.rows, self.gaps + other.gaps)
+        warnings = sorted(self.warnings + other.warnings, key=lambda warning: warning[0])[:_MOST_WARNINGS]
+        return _Sums(self.totals + other.totals, self.rows + other.rows, self.gaps + other.gaps, warnings)
 
     @property
     def weight(self) -> float:
@@ -124,6 +129,8 @@ def _summed_scores(fit: Fit, newdata: Any, metric: str, q: Any) -> _Sums:
     if sums is None or not sums.weight:
         rows = 0 if sums is None else sums.rows
         raise DataError(f"None of the {rows} rows is complete and has weight, so there is nothing to score.")
+    for number, message, category in sums.warnings:
+        warn(f"In partition {number}: {message}", category)
     if newdata is not None and sums.gaps.count:
         where = rows_by_partition(sums.gaps.count, sums.gaps.first)
         warn(f"Values are missing in {where}. These rows are left out of the result.")
@@ -131,11 +138,13 @@ def _summed_scores(fit: Fit, newdata: Any, metric: str, q: Any) -> _Sums:
 
 
 def _sums(partition: pd.DataFrame, number: int, on_partition: _OnPartition) -> _Sums:
-    scored = on_partition.result(partition, number)
+    with collecting_warnings() as warnings:
+        scored = on_partition.result(partition, number)
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
     weighted = weights * values
     totals = np.array([weights.sum(), weighted.sum(), weights @ weights, weights @ weighted, weighted @ weighted])
-    return _Sums(totals, len(partition), Gaps.of(np.isnan(scored.weights), {}, scored.index, number))
+    gaps = Gaps.of(np.isnan(scored.weights), {}, scored.index, number)
+    return _Sums(totals, len(partition), gaps, [(number, *warning) for warning in warnings[:_MOST_WARNINGS]])
 
 
 def _frame_for(fit: Fit, newdata: Any) -> Any:

@@ -16,6 +16,7 @@ from ..design.tabulated import Observations
 from ..errors import DataError
 from ..formula.formula import Formula
 from ..formula.model_spec import ModelSpec
+from ..formula.sampling import CLUSTERS
 from ..formula.training_rows import find_gaps
 from .hashing import row_hashes, uniform
 from .passes import Partitions, naming_partition
@@ -50,12 +51,15 @@ class Reader:
     #: Finds the incomplete rows first, where the model's own transforms have not learned their range.
     screen: Formula | None = None
     holdout: Holdout | None = None
+    #: The column of the clusters, in training rows that have them.
+    cluster: str | None = None
 
     def tables(self, partition: pd.DataFrame, number: int) -> Iterator[Table]:
-        layout = self.spec.layout
+        layout, also = self.spec.layout, [] if self.cluster is None else [self.cluster]
         step = max(_LEAST_PART_ROWS, _PART_NUMBERS // layout.autoregressive.stop, layout.tail)
         for positions in np.array_split(np.arange(len(partition)), -(-len(partition) // step)):
-            table = self.spec.read(partition.iloc[positions[0] : positions[-1] + 1], needs_response=True)
+            table = self.spec.read(partition.iloc[positions[0] : positions[-1] + 1], needs_response=True, also=also)
+            table = table.with_columns({CLUSTERS: table.columns[also[0]]}) if also else table
             if self.holdout is not None:
                 table = table.where(self.holdout.takes(origins_of(number, positions)))
             if self.screen is not None and len(table):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from ..data.table import Values
+from ..data.table import Values, is_missing
 from ..formula.formula import Formula, FormulaTerm
 from ..formula.response import Columns
 from ..formula.syntax.expression import Evaluated
@@ -13,6 +13,7 @@ from ..formula.variable import is_factor
 from ..terms.base import MAX_COLUMNS, Term
 from ..terms.factor import RandomEffect
 from ..terms.linear import Linear
+from ..terms.network import Network
 from ..terms.row_tensor import RowTensor
 from ..terms.smooths.smooth import Smooth
 from .hashing import row_hashes, uniform
@@ -28,6 +29,8 @@ TAIL_RESPONSES = 2000
 MOST_LEVELS = 2_000_000
 #: More event codes than this are not needed to see that they are wrong.
 _EVENT_CODES = 10
+#: More clusters than this are not needed to see that there are enough.
+_SOME_CLUSTERS = 100
 
 #: The names of the selections that are read by name. The other ones only bring their rows.
 SAMPLE, RESPONSES, TAILS = "sample", "responses", ("lowest responses", "highest responses")
@@ -58,7 +61,8 @@ def response_rules(columns: Columns, weights: list[Values], may_be_ordinal: bool
     if "lower" in columns and (may_be_ordinal or recorded is None):
         yield f"{LEVELS}the intervals", Rule(_key(list(columns.values())), MOST_LEVELS)
     for values in weights:
-        yield "a fractional weight", Rule(_fractions(_numbers(values)))
+        numbers = _numbers(values)
+        yield "the most fractional weight", Rule(-np.abs(numbers - numbers.round()) / numbers)
 
 
 def response_ends(columns: Columns) -> dict[str, np.ndarray]:
@@ -97,7 +101,10 @@ def recorded_numbers(columns: Columns) -> np.ndarray | None:
     return np.where(np.isfinite(last), last, first)
 
 
-def term_rules(formula: Formula, evaluated: Mapping[str, Evaluated]) -> NamedRules:
+def term_rules(formula: Formula, evaluated: Mapping[str, Evaluated], clusters: Values | None) -> NamedRules:
+    cluster_keys = None if clusters is None else _key([clusters])
+    if cluster_keys is not None:
+        yield "some clusters", Rule(cluster_keys, _SOME_CLUSTERS)
     for source, one in evaluated.items():
         if not is_factor(one):
             yield from extreme_rules(source, one.values)
@@ -106,11 +113,18 @@ def term_rules(formula: Formula, evaluated: Mapping[str, Evaluated]) -> NamedRul
         forced = written.term.factor_positions([is_factor(one) for one in inputs])
         factors = [one.values for j, one in enumerate(inputs) if j in forced or is_factor(one)]
         numbers = [one.values for j, one in enumerate(inputs) if not (j in forced or is_factor(one))]
-        yield from _rules_of(written, factors, numbers)
+        name = f"{written.term.label} in the {written.part} part"
+        yield from _rules_of(name, written, factors, numbers)
+        for j, values in enumerate(numbers if written.term.allows_missing else ()):
+            yield f"a gap in input {j} of {name}", Rule(np.where(is_missing(values), 0.0, np.nan))
+        if cluster_keys is not None and factors and not isinstance(written.term, Network):
+            # These two rows of a cell are in one cluster only if all of its rows are.
+            yield f"first cluster by cell of {name}", Rule(_key(factors), MOST_LEVELS, cluster_keys)
+            yield f"last cluster by cell of {name}", Rule(_key(factors), MOST_LEVELS, -cluster_keys)
 
 
-def _rules_of(written: FormulaTerm, factors: list[Values], numbers: list[Values]) -> NamedRules:
-    name, keys = f"{written.term.label} in the {written.part} part", [_key([values]) for values in factors]
+def _rules_of(name: str, written: FormulaTerm, factors: list[Values], numbers: list[Values]) -> NamedRules:
+    keys = [_key([values]) for values in factors]
     for j, levels in enumerate(keys):
         yield f"{LEVELS}{name} ({j + 1})", Rule(levels, MOST_LEVELS)
     cells = keys[0] if len(keys) == 1 else _key(factors) if factors else np.zeros(len(numbers[0]))

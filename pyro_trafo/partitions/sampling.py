@@ -6,9 +6,9 @@ import pandas as pd
 from ..data.table import ALL_PARTITIONS, SOME_PARTITIONS, Table
 from ..formula.learning import ModelOptions
 from ..formula.response import Columns
-from ..formula.training_rows import training_table
 from . import rules
 from .selection import PARTITION_STRIDE, Chosen
+from .survey import table_of
 
 #: Equal rows are sampled together, so by chance a frequent one could outweigh all others. It gets at most this share.
 _LARGEST_SHARE = 0.01
@@ -16,13 +16,12 @@ _LARGEST_SHARE = 0.01
 _MOST_RESPONSE_ROWS = 500_000
 
 
-def table_of(options: ModelOptions, chosen: Chosen, copies: np.ndarray, *, is_whole: bool) -> Table:
-    """So many copies of each chosen row, labelled by the partition that it came from."""
-    table = training_table(options.formula, chosen.rows, options.weights)
+def labelled_table(options: ModelOptions, chosen: Chosen, *, is_whole: bool) -> Table:
+    """The chosen rows, labelled by the partitions that they came from."""
+    table = table_of(options, chosen.rows)
     labels = pd.Index(chosen.rows.index.to_flat_index(), tupleize_cols=False)
     names = ALL_PARTITIONS if is_whole else SOME_PARTITIONS
-    table = Table(table.columns, pd.MultiIndex.from_arrays([chosen.origins // PARTITION_STRIDE, labels], names=names))
-    return table.take(np.repeat(np.arange(len(table)), copies))
+    return Table(table.columns, pd.MultiIndex.from_arrays([chosen.origins // PARTITION_STRIDE, labels], names=names))
 
 
 def represented(chosen: Chosen, count: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..design.reduction import added, fold
 from ..errors import DataError
 from ..formula.learning import ModelOptions
 from ..formula.model_spec import WEIGHTS, weights_of
+from ..formula.sampling import CLUSTERS
 from ..formula.syntax.expression import Expression
 from ..formula.training_rows import find_gaps, training_table
 from . import rules
@@ -55,22 +56,30 @@ class Survey:
     #: None if no row is usable.
     chosen: Chosen | None
     rows: int
-    #: The number of usable rows in each partition, and the sum of their weights.
+    #: The number of usable rows in each partition, and the sums of their weights and of the squares of those.
     sizes: collections.Counter[int]
-    weight: float
+    weights: np.ndarray
     gaps: Gaps
 
     def __add__(self, other: "Survey") -> "Survey":
         chosen = fold(Chosen.merged, [self.chosen, other.chosen])
-        totals = self.rows + other.rows, self.sizes + other.sizes, self.weight + other.weight, self.gaps + other.gaps
+        totals = self.rows + other.rows, self.sizes + other.sizes, self.weights + other.weights, self.gaps + other.gaps
         return Survey(chosen, *totals)
+
+
+def table_of(options: ModelOptions, rows: pd.DataFrame) -> Table:
+    return training_table(options.formula, rows, options.weights, cluster_of(options))
+
+
+def cluster_of(options: ModelOptions) -> str | None:
+    return None if options.sampling is None else options.sampling.cluster
 
 
 def survey(partitions: Partitions, options: ModelOptions, arguments: list[Expression]) -> Survey:
     """`arguments` are expressions whose extremes are wanted, beside those of the formula's variables."""
     found = _until_settled(partitions, _survey_partition, options, arguments)
     for name, selection in found.chosen.selections.items() if found.chosen else ():
-        if selection.most == rules.MOST_LEVELS and selection.is_full:
+        if name.startswith(rules.LEVELS) and selection.most == rules.MOST_LEVELS and selection.is_full:
             raise DataError(
                 f"The {name} number {rules.MOST_LEVELS:,} or more, which is the limit for a Dask frame. "
                 "If the column holds numbers, convert it; otherwise merge its rare levels."
@@ -100,11 +109,11 @@ def _until_settled(partitions: Partitions, function: Callable[..., Survey], *arg
 def _survey_partition(
     partition: pd.DataFrame, number: int, options: ModelOptions, arguments: list[Expression], share: float
 ) -> Survey:
-    formula, table = options.formula, training_table(options.formula, partition, options.weights)
+    formula, table = options.formula, table_of(options, partition)
     evaluated, responses, absent, usable, kept = find_gaps(formula, table)
     gaps, positions = Gaps.of(usable & ~kept, absent, table.index, number), np.flatnonzero(kept)
     if not kept.any():
-        return Survey(None, len(partition), collections.Counter(), 0.0, gaps)
+        return Survey(None, len(partition), collections.Counter(), np.zeros(2), gaps)
     if not kept.all():
         table, responses = table.take(positions), {role: take(v, positions) for role, v in responses.items()}
         evaluated = {source: one._replace(values=take(one.values, positions)) for source, one in evaluated.items()}
@@ -112,21 +121,21 @@ def _survey_partition(
     may_be_ordinal = options.basis.response_type == "ordinal"
     all_rules = (
         rules.response_rules(responses, [] if weights is None else [table.columns[WEIGHTS]], may_be_ordinal),
-        rules.term_rules(formula, evaluated),
+        rules.term_rules(formula, evaluated, table.columns.get(CLUSTERS)),
         _argument_rules(arguments, table, formula.context),
     )
     chosen = _choose(partition, number, table, positions, all_rules, share)
-    weight = float(len(table) if weights is None else weights.sum())
-    return Survey(chosen, len(partition), collections.Counter({number: len(table)}), weight, gaps)
+    sums = np.full(2, float(len(table))) if weights is None else np.array([weights.sum(), weights @ weights])
+    return Survey(chosen, len(partition), collections.Counter({number: len(table)}), sums, gaps)
 
 
 def _look_at_partition(
     partition: pd.DataFrame, number: int, options: ModelOptions, arguments: list[Expression], share: float
 ) -> Survey:
-    table = training_table(options.formula, partition, options.weights)
+    table = table_of(options, partition)
     extremes = _argument_rules(arguments, table, options.formula.context)
     chosen = _choose(partition, number, table, np.arange(len(table)), [extremes], share)
-    return Survey(chosen, len(table), collections.Counter(), 0.0, Gaps(0, {}, []))
+    return Survey(chosen, len(table), collections.Counter(), np.zeros(2), Gaps(0, {}, []))
 
 
 def _argument_rules(arguments: list[Expression], table: Table, context: dict[str, Any]) -> rules.NamedRules:

@@ -17,8 +17,9 @@ from ..formula.syntax import names
 from ..formula.syntax.evaluation import state_key
 from ..formula.syntax.expression import FUNCTIONS, Expression
 from ..formula.syntax.parse import called_name, label_of
-from ..formula.training_rows import find_gaps, training_table
+from ..formula.training_rows import find_gaps
 from .passes import Partitions
+from .survey import table_of
 
 #: The name of each transform's option for dividing, which comes after `center`.
 _SCALINGS = {"center": None, "scale": "scale", "standardize": "rescale"}
@@ -98,7 +99,7 @@ def take_all_rows(formula: Formula, partitions: Partitions, screen: ModelOptions
 
 def _sums(partition: pd.DataFrame, _: int, screen: ModelOptions, transforms: list[Transform]) -> list[Any] | None:
     """Sums of the sample's standardised values or orthonormal polynomials, in which no digits cancel."""
-    table, context = training_table(screen.formula, partition, screen.weights), screen.formula.context
+    table, context = table_of(screen, partition), screen.formula.context
     if not len(table := table.where(find_gaps(screen.formula, table).kept)):
         return None
     sums: list[Any] = []

@@ -152,7 +152,12 @@ class PointFit(Fit):
         return float(over_observed_rows(self.spec, self.rows(None), measure, (), 1).total())
 
     def log_likelihood_of(self, rows: TrainingRows) -> float:
-        return rows.reduce(_total_log_likelihood, self.spec.layout, self.estimate)
+        return rows.reduce(_total_log_likelihood, self.spec.layout, self.estimate) / self.weight_scale
+
+    @property
+    def weight_scale(self) -> float:
+        """What the user's weights are multiplied by in the training rows."""
+        return 1.0 if self.spec.sampling is None else self.spec.sampling.weight_scale
 
     @property
     def edf(self) -> float:

@@ -10,6 +10,7 @@ import torch
 from ..arguments import check_count, check_flag, check_non_negative
 from ..errors import FormulaError
 from ..records import Record
+from .averages import Average
 from .base import Codes, Column, Input, check_width
 from .network import Network
 
@@ -78,6 +79,20 @@ class Perceptron(Network):
                 (next(ends) + _EXTRAPOLATION).clip(max=_FURTHEST),
             )
         check_width(self.label, self.encoded_width, "Lower frequencies.")
+
+    @property
+    def averages(self) -> list[Average]:
+        """A robust centre and spread rest on quantiles, for which a sample will do."""
+        return [] if self.robust else [Average(self._standardised, self._restandardise)]
+
+    def _standardised(self, *columns: Column) -> np.ndarray:
+        return (self._matrix(columns[: len(self.network_inputs)]) - self.centre) / self.spread
+
+    def _restandardise(self, mean: np.ndarray, deviation: np.ndarray) -> None:
+        is_number = np.repeat([not described.is_factor for described in self.network_inputs], self._widths())
+        varies = np.isfinite(self.spread)
+        self.centre = self.centre + mean * np.where(varies, self.spread, 0.0)
+        self.spread = self.spread * np.where(is_number & varies, deviation, 1.0)
 
     @property
     def width(self) -> int:

@@ -63,6 +63,19 @@ def test_the_linear_part_of_a_network_is_moved_by_all_rows(small_windows):
     np.testing.assert_allclose(*terms, atol=1e-9)
 
 
+def test_nn_standardises_by_all_rows_and_sees_a_rare_gap(small_windows):
+    data = DATA.assign(x=DATA.x.where(DATA.index != 777))
+    streamed, whole = (
+        pt.LmNN("y ~ nn(x, g, allow_missing=True)", rows).fit(epochs=0) for rows in (split(data, "x"), data)
+    )
+    inputs = []
+    for model in (streamed, whole):
+        network = next(iter(model.networks.values()))
+        network.register_forward_pre_hook(lambda _, arguments: inputs.append(arguments[0]))
+        model.predict(data)
+    np.testing.assert_allclose(*inputs, atol=1e-6)
+
+
 def test_svi_without_networks_reaches_the_optimum():
     model = pt.LmNN("y ~ x + z", from_parts(PARTS[:2])).fit("svi", epochs=60)
     assert model.log_likelihood() > pt.LmNN("y ~ x + z", DATA.head(500)).fit().log_likelihood() - 0.5
