@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     FOLDS = 7
     MEMBER_POSTERIORS = 8
     REPLICATES = 9
+    LASSO_FOLDS = 10
 
 
 def settled_seed(seed: int | None) -> int:

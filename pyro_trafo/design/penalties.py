@@ -40,6 +40,18 @@ class Sparse:
     index: Tensor
     group: Tensor
     rates: Tensor
+    #: Which entries belong to terms with `la="cv"`.
+    is_tuned: Tensor
+    #: The value that they share. Until it is chosen, their rates are those of `la=1`.
+    chosen_la: float | None = None
+
+    @property
+    def awaits_la(self) -> bool:
+        return self.chosen_la is None and bool(self.is_tuned.any())
+
+    def with_la(self, la: float) -> "Sparse":
+        rates = torch.where(self.is_tuned, self.rates / (self.chosen_la or 1.0) * la, self.rates)
+        return replace(self, rates=rates, chosen_la=la)
 
     def value(self, vector: Tensor) -> Tensor:
         index, group, rates = (part.to(vector.device) for part in (self.index, self.group, self.rates))

@@ -162,7 +162,7 @@ class _Penalties:
         self.coordinates = coordinates
         self.on_mixture = torch.zeros(baselines, baselines, dtype=torch.float64)
         self.quadratics: list[Quadratic] = []
-        self._sparse: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._sparse: list[tuple[np.ndarray, ...]] = []
 
     def add(self, block: Block) -> None:
         for penalty in penalties_of(block.term, len(block.names)):
@@ -204,8 +204,9 @@ class _Penalties:
         self.quadratics.append(Quadratic(key_of(block) + penalty.suffix, where, matrices, rate, df))
 
     def _add_sparse(self, block: Block, penalty: Sparsity) -> None:
+        la = 1.0 if penalty.la is None else penalty.la
         if block.form == "mixture":
-            rates = penalty.la * np.sqrt(np.bincount(penalty.groups)[penalty.groups])
+            rates = la * np.sqrt(np.bincount(penalty.groups)[penalty.groups])
             # Each column has two baselines; the intercept takes what they share, and the penalty the rest.
             rates = np.repeat(rates * self._slope_factors(block), 2 * self.size)
             groups = np.repeat(penalty.groups, 2 * self.size)
@@ -215,9 +216,9 @@ class _Penalties:
             if not (varies := self._varies(block)).any():
                 return
             groups, index = penalty.groups[varies], np.arange(block.where.start, block.where.stop)[varies]
-            rates = penalty.la * np.sqrt(np.bincount(groups)[groups]) / np.asarray(block.spread)[varies]
-        first = max((int(earlier.max()) + 1 for _, earlier, _ in self._sparse), default=0)
-        self._sparse.append((index, first + groups, rates))
+            rates = la * np.sqrt(np.bincount(groups)[groups]) / np.asarray(block.spread)[varies]
+        first = max((int(earlier.max()) + 1 for _, earlier, *_ in self._sparse), default=0)
+        self._sparse.append((index, first + groups, rates, np.full(len(index), penalty.la is None)))
 
     @staticmethod
     def _varies(block: Block) -> np.ndarray:

@@ -24,7 +24,7 @@ from ..results.fit import PointFit
 from ..results.fit_warnings import warn_about
 from ..seeds import Stream, child_seed
 from .jobs import Job, run_jobs, split_options
-from .training import Setup, checked_estimate
+from .training import Setup, checked_estimate, with_chosen_la
 
 
 @dataclass
@@ -66,6 +66,7 @@ def cross_validate(
     for number, pair in enumerate(pairs):
         spec, observations, held_out, validation = _prepared(model_options, table, setup.kept, pair, number)
         estimate = checked_estimate(spec, setup.networks, fit.seed, observations.design)
+        spec = with_chosen_la(spec, observations, fit.seed)
         fits.append(dataclasses.replace(fit, spec=spec, table=held_out, observations=None))
         jobs.append(Job(spec.layout, estimate, observations, validation, child_seed(fit.seed, Stream.FOLDS, number)))
     if all(job.validation is None for job in jobs):

@@ -1,7 +1,7 @@
 """Training the members of an ensemble, one by one or all in one batched step."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..results.fit_warnings import warn_about
 from ..seeds import Stream, child_seed
 from ..terms.perceptron import Perceptron
 from .jobs import Job, run_jobs, same_arithmetic, split_options
-from .training import Setup, training_and_validation_rows, untrained_estimate
+from .training import Setup, training_and_validation_rows, untrained_estimate, with_chosen_la
 
 _DEFAULT_MEMBERS = 5
 #: A mixture is wider than its members by their disagreement, so each keeps only this share of its own widening.
@@ -55,6 +55,9 @@ class EnsembleOptions:
 def ensemble_fit(fit: PointFit, setup: Setup, ensemble: EnsembleOptions, fit_options: Mapping[str, Any]) -> EnsembleFit:
     """Train copies of the model, each from its own initial weights."""
     options, (share, data) = split_options(fit_options, ("validation_split", "validation_data"), tuple(vars(ensemble)))
+    if fit.spec.layout.sparse is not None and fit.spec.layout.sparse.awaits_la:
+        training = training_and_validation_rows(fit, setup, share, data, Shard(), False)[0]
+        fit = replace(fit, spec=with_chosen_la(fit.spec, training, fit.seed))
     spec, seeds = fit.spec, ensemble.member_seeds(fit.seed)
     untrained = [untrained_estimate(spec, setup.networks, seed, reset=True) for seed in seeds]
     held_out = _rotated(fit, setup, share, data, len(seeds)) if ensemble.rotate_validation else None

@@ -124,6 +124,8 @@ def pyro_model(fit: PointFit, prior: Any) -> PyroModel:
     smoothing = estimate.smoothing
     if smoothing is None and any(quadratic.rate is None for quadratic in layout.quadratics):
         raise NotFittedError("The smoothness is chosen in fitting, so call fit() before to_pyro().")
+    if layout.sparse is not None and layout.sparse.awaits_la:
+        raise NotFittedError('la="cv" is chosen in fitting, so call fit() before to_pyro().')
     own = torch.arange(layout.baseline.stop)
     sites = {"baseline": (own, torch.ones(len(own), dtype=torch.float64))}
     for site, which in (("shift", "shifting"), ("scaling", "scaling"), ("autoregressive", "autoregressive")):

@@ -10,7 +10,7 @@ import torch
 
 from ..data.table import Table
 from ..design.networks import check_outputs
-from ..design.partitioned import TrainingRows
+from ..design.partitioned import TrainingRows, in_memory
 from ..design.rows import Design
 from ..formula.learning import ModelOptions, learn
 from ..formula.model_spec import ModelSpec
@@ -19,6 +19,7 @@ from ..formula.sampling import warn_of_fractional_weights
 from ..formula.splitting import training_and_validation
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting
+from ..inference.lasso_path import chosen_la
 from ..inference.options import FitOptions
 from ..inference.svi.sharding import Shard
 from ..partitions.learning import learn_from_frame
@@ -111,6 +112,7 @@ def trained_fit(
     rows, validation = training_and_validation_rows(
         fit, setup, validation_split, validation_data, group, options.progress
     )
+    fit = replace(fit, spec=with_chosen_la(fit.spec, rows, fit.seed))
     fitting = Fitting(fit.spec.layout, fit.estimate, rows, validation, options)
     result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard)
     warn_about(fit.spec, result)
@@ -120,6 +122,14 @@ def trained_fit(
         held_out = fit.log_likelihood_of(validation) if validation is not None and validation_data is None else 0.0
         fit = replace(fit, recorded_log_likelihood=result.log_likelihood / fit.weight_scale + held_out)
     return fit, result.interruption
+
+
+def with_chosen_la(spec: ModelSpec, rows: TrainingRows, seed: int) -> ModelSpec:
+    """The specification with a number in place of `la="cv"`, which stays the same in further training."""
+    if spec.layout.sparse is None or not spec.layout.sparse.awaits_la:
+        return spec
+    la = chosen_la(spec.layout, in_memory(rows, 'la="cv"'), child_seed(seed, Stream.LASSO_FOLDS))
+    return replace(spec, layout=replace(spec.layout, sparse=spec.layout.sparse.with_la(la)))
 
 
 def training_and_validation_rows(

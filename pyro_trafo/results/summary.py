@@ -81,6 +81,8 @@ def summarise(fit: PointFit) -> Summary:
     if spec.is_weighted and layout.robust:
         # They would depend on the weights' scale, which means nothing.
         del statistics["AIC"], statistics["BIC"]
+    if layout.sparse is not None and layout.sparse.chosen_la is not None:
+        facts["la"] = f"{layout.sparse.chosen_la:.4g} (chosen by cross-validation)"
     facts["fit"] = f"{estimate.method}, {'converged' if estimate.converged else 'NOT converged'}"
     facts |= {name: f"{value:.2f}" for name, value in statistics.items() if not np.isnan(value)}
 

@@ -172,7 +172,13 @@ def _read_quadratic(record: Record, size: int) -> Quadratic:
 
 
 def _sparse_record(sparse: Sparse) -> dict[str, Any]:
-    return {"positions": sparse.index, "groups": sparse.group, "weights": sparse.rates}
+    return {
+        "positions": sparse.index,
+        "groups": sparse.group,
+        "weights": sparse.rates,
+        "is_cross_validated": sparse.is_tuned,
+        "chosen_la": sparse.chosen_la,
+    }
 
 
 def _read_sparse(record: Record, size: int) -> Sparse:
@@ -180,4 +186,7 @@ def _read_sparse(record: Record, size: int) -> Sparse:
     groups = record["groups"].tensor(index.shape, torch.int64)
     record.require(len(index) and index.min() >= 0 and index.max() < size, "must lie within the coefficients")
     record.require(groups.min() >= 0, "must number its groups from zero")
-    return Sparse(index, groups, record["weights"].tensor(index.shape))
+    is_tuned = record["is_cross_validated"].optional(Record.tensor, index.shape, torch.bool)
+    is_tuned = torch.zeros_like(index, dtype=torch.bool) if is_tuned is None else is_tuned
+    la = record["chosen_la"].optional(Record.number, 0)
+    return Sparse(index, groups, record["weights"].tensor(index.shape), is_tuned, la)

@@ -71,7 +71,8 @@ class Sparsity:
     """The penalty `la * sum_g sqrt(size of g) * |b_g|`; `groups` holds each coefficient's group."""
 
     groups: np.ndarray
-    la: float
+    #: None leaves it to cross-validation.
+    la: float | None
 
 
 class Term:

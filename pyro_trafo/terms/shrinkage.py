@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..arguments import check_non_negative
+from ..errors import OptionError
 from ..records import Record
 from .base import Column, Input, Roughness, Sparsity, Term, main_effect
 
@@ -24,20 +25,22 @@ class _Shrunk(Term):
 
 
 class Lasso(_Shrunk):
-    """`la * sum(abs(b))`."""
+    """`la * sum(abs(b))`; with `la="cv"`, cross-validation chooses it."""
 
-    def __init__(self, *, la: float = 0.01) -> None:
-        self.la = check_non_negative("la", la)
+    def __init__(self, *, la: float | str = 0.01) -> None:
+        if isinstance(la, str) and la != "cv":
+            raise OptionError(f'la must be a number that is not negative, or "cv", not {la!r}.')
+        self.la = None if isinstance(la, str) else check_non_negative("la", la)
 
     def penalties(self) -> list[Sparsity]:
-        return [Sparsity(self._groups(), self.la)] if self.la else []
+        return [] if self.la == 0 else [Sparsity(self._groups(), self.la)]
 
     def to_record(self) -> dict[str, Any]:
         return {"la": self.la}
 
     @classmethod
     def from_record(cls, record: Record, inputs: list[Input]) -> Self:
-        return cls(la=record["la"].number())
+        return cls(la="cv" if record["la"].is_null else record["la"].number())
 
     def _groups(self) -> np.ndarray:
         return np.arange(self.dense_size())
@@ -55,6 +58,10 @@ class Ridge(_Shrunk):
     """`la * sum(b ** 2)`; without `la`, the marginal likelihood chooses it."""
 
     def __init__(self, *, la: float | None = None) -> None:
+        if isinstance(la, str):
+            raise OptionError(
+                f"ridge() chooses its la by the marginal likelihood. Leave la={la!r} out, or give a number."
+            )
         self.la = None if la is None else check_non_negative("la", la)
 
     def penalties(self) -> list[Roughness]:

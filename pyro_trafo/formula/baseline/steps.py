@@ -52,8 +52,8 @@ def keeps_thresholds_sparse(basis: Basis, blocks: list[Block], matrices: list[An
     if not is_strata:
         labels = " + ".join(block.label for block, _ in interacting)
         raise OptionError(
-            f'With basis="step", the interacting part can only be strata: one factor, or factors joined as a:b. '
-            f'{labels} is not. Use basis="spline" for effects that vary with the response.'
+            f'With basis="step", the interacting part can only be strata, which {labels} is not. Join several factors '
+            'into one column, and use basis="spline" for effects that vary with the response.'
         )
     if obstacle is not None:
         raise OptionError(f'basis="step" cannot be combined with {obstacle}. Use basis="spline".')
