@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from .models.model import TransformationModel
     from .models.named import BoxCoxNN, ColrNN, CotramNN, CoxphNN, LehmannNN, LmNN, PolrNN, SurvregNN, dctm, ontram
     from .models.posterior import Posterior
+    from .models.regressor import TransformationRegressor as TransformationRegressor
     from .terms import Term
 
 __all__ = [
@@ -75,21 +76,23 @@ __all__ = [
 ]
 
 # The formula layer needs pandas, scipy and formulaic, so it is imported on first use.
+# The regressor needs scikit-learn too, so it is left out of `__all__`, and `import *` works without that extra.
 _HOMES = {
     "Ensemble": ".models.ensemble",
     "Posterior": ".models.posterior",
     "Term": ".terms",
     "TransformationModel": ".models.model",
+    "TransformationRegressor": ".models.regressor",
     "load": ".models.loading",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in __all__ and name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = value = getattr(importlib.import_module(_HOMES.get(name, ".models.named"), __name__), name)
     return value
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted({*__all__, *_HOMES})

@@ -119,7 +119,7 @@ class Additive(PerRow):
 
 @dataclass
 class Design(PerRow):
-    """All covariates. The baseline of a row is `(mixture @ baselines) * gain + lift`."""
+    """All covariates. The baseline of a row is `(mixture @ baselines) * increment_factor + baseline_offset`."""
 
     shift: Additive
     scaling: Additive | None = None

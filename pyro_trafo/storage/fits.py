@@ -17,6 +17,7 @@ from . import container, version_1
 from .estimates import estimate_record, read_estimate
 from .spec import read_spec, spec_record
 from .supplied import Supplied
+from .values import read_value, value_record
 
 #: For each earlier version, what turns its document into one of the next.
 _MIGRATIONS = {1: version_1.migrate}
@@ -33,7 +34,8 @@ _MISFITS = (
 )
 
 
-def write_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write_fit(fit: Fit, path: str | os.PathLike[str], estimator: Mapping[str, Any] | None = None) -> None:
+    """`estimator` holds the settings of the scikit-learn estimator that the fit belongs to, as plain values."""
     record: dict[str, Any] = {"seed": fit.seed, "specification": spec_record(fit.spec)}
     if isinstance(fit, PointFit):
         record |= {"kind": "model"} | _model_record(fit) | _inference_record(fit)
@@ -41,7 +43,16 @@ def write_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         record |= {"kind": "ensemble"} | _ensemble_record(fit)
     elif isinstance(fit, PosteriorFit):
         record |= {"kind": "posterior"} | _posterior_record(fit)
+    if estimator is not None:
+        record["estimator"] = value_record(dict(estimator), "the estimator")
     container.write(path, *container.pack(record))
+
+
+def read_estimator(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings that `write_fit` was given; empty if there were none."""
+    document, tensors, _ = container.read(path)
+    settings = Record(document, tensors)["estimator"].optional(read_value)
+    return settings if isinstance(settings, dict) else {}
 
 
 def read_fit(path: str | os.PathLike[str], supplied: Supplied, networks: Mapping[str, Any]) -> Fit:

@@ -19,7 +19,7 @@ class Averaging:
         self.stride = math.ceil(batches / _SAMPLES)
         self._means = [parameter.clone() for parameter in self.parameters]
         self._leads = [torch.zeros_like(parameter) for parameter in self.parameters]
-        # The first steps of a run are far from where it is heading.
+        # The first half epoch is still far from the optimum, so it is left out of the mean.
         self._skipped, self._count = batches // 2, 0
 
     def start_epoch(self) -> None:

@@ -76,7 +76,7 @@ class Objective:
         return networks.run(self.modules[name], arguments, self._likes[name])
 
     def _rows(self, count: int) -> Any:
-        # Only an ELBO needs to be told that the rows are independent, and a plate is not free.
+        # Only an ELBO needs to be told that the rows are independent, and a plate slows each step.
         if self.elbo is None:
             return contextlib.nullcontext()
         # Pyro's ELBOs compute no gradient unless they see a parameter site.

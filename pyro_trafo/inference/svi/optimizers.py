@@ -52,7 +52,7 @@ class JointOptimizer(PyroOptim):
         self.parameters = [parameter for group in groups for parameter in group.parameters.values()]
         for option in ("optimizer", "learning_rate"):
             _check_names(option, getattr(options, option), groups)
-        # A group with a rate of zero gets no optimiser: some would move it all the same.
+        # A group with a rate of zero gets no optimiser, since some optimisers move parameters even then.
         groups = [group for group in groups if options.rate_of(group.keys) != 0]
         self.moving = {id(parameter) for group in groups for parameter in group.parameters.values()}
         specs = [by_name(options.optimizer, group.keys) for group in groups]

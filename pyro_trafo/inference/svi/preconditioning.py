@@ -1,4 +1,4 @@
-"""The structured coefficients as unconstrained parameters in which the objective is nearly round."""
+"""The structured coefficients as unconstrained parameters in which the Hessian is near the identity."""
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class Preconditioned:
             vector = torch.where(is_bounded, vector.maximum(layout.lower + least_increment * typical), vector)
             lower = layout.lower.masked_fill(held, -torch.inf)
             information = _definite(_mean_information(likelihood, penalty, vector).dense(), layout.nonlinear)
-            # Directions that the data barely see would otherwise get steps far beyond the bounds.
+            # Without a ridge, directions with little information would get steps far beyond the bounds.
             ridge = torch.full_like(vector, 1e-8)
             ridge[layout.baseline] = 1e-4 if layout.coordinates.is_raw else 0.0
             ridge[is_bounded] = 0.02 / typical**2
@@ -106,7 +106,7 @@ def _definite(information: BlockMatrix, nonlinear: list[slice]) -> BlockMatrix:
 
 
 def _block_diagonal(information: BlockMatrix, blocks: list[slice]) -> BlockMatrix:
-    """Without the entries between different blocks; what no block covers counts as one more."""
+    """The matrix without its entries between different blocks. All that no block covers forms one more block."""
     block = torch.zeros(len(information.head) + len(information.tail), dtype=torch.long)
     for number, where in enumerate(blocks, 1):
         block[where] = number

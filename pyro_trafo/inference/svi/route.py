@@ -32,10 +32,10 @@ from .training import Training
 
 #: SVI without networks has converged if the optimum is within this many units of log-likelihood.
 _GAP = 0.5
-#: Its rounds end when two in a row gained, or the next one could gain, less than this.
+#: Its rounds end when two in a row raised the log-likelihood by less than this, or the next one could not do more.
 _CLOSE = 0.005
 _ROUNDS, _ROUND_STEPS, _ROUND_EPOCHS = 30, 120, 40
-#: A network whose first output costs more than this in mean loss is noise, which the start ignores.
+#: An untrained network that raises the mean loss by more than this only adds noise, so the start is found without it.
 _NOISE = 0.1
 
 
@@ -99,7 +99,7 @@ class SviRoute:
             training.run(generator, problem.first_epoch + len(self.history))
         except (KeyboardInterrupt, TrainingError) as interruption:
             self.result.interruption = interruption
-        # If the start is kept, it is kept exactly, without its increments lifted off their bounds.
+        # Preconditioning moves increments away from their bounds. If training made no step, that is undone.
         has_moved = any(parameter.any() for parameter in coefficients.parameters.values())
         start = vector - linear_parts.as_vector(self.layout, self.estimate.moved)
         self._update(vector=coefficients.vector().detach().cpu() if has_moved else start)
@@ -133,7 +133,7 @@ class SviRoute:
     def _train_in_rounds(
         self, likelihood: Likelihood, penalty: Penalty, vector: Tensor, generator: torch.Generator
     ) -> Training:
-        """Far from the start its curvature no longer fits, so each round whitens anew where the last one ended."""
+        """The Hessian changes along the way, so each round is preconditioned anew where the last one ended."""
         best, pace, idle = Newton(likelihood, penalty, vector), 1.0, 0
         try:
             for _ in range(_ROUNDS):
@@ -158,7 +158,7 @@ class SviRoute:
         return training
 
     def start(self) -> tuple[Likelihood, Penalty, Tensor]:
-        """Where training begins, and the likelihood whose curvature scales its steps."""
+        """Where training begins, and the likelihood whose Hessian preconditions it."""
         problem, layout = self.problem, self.layout
         vector, outputs = problem.start(), self._first_outputs()
         if not problem.is_fresh:
@@ -198,7 +198,7 @@ class SviRoute:
         return outputs
 
     def _beside_networks(self, alone: Newton, outputs: list[Tensor], held: Tensor) -> Newton:
-        """The optimum given the networks as they are, if they are trained already or do little harm."""
+        """The optimum with the networks' present outputs as offsets, or `alone` if those outputs only add noise."""
         reshapes_raw = self.layout.coordinates.is_raw and self._reshapes
         if reshapes_raw or not any(output.any() for output in outputs):
             return alone
@@ -228,12 +228,12 @@ class SviRoute:
         # An interacting network multiplies the increments, so it cannot raise one that starts near zero.
         least = 1e-4 if self.history or not self.problem.is_fresh else 0.2 if self._reshapes else 0.01
         coefficients = Preconditioned(likelihood, penalty, vector, self.held, terms, least, self.device)
-        # In training, the networks carry their linear parts themselves.
+        # A module's output still holds the slope that an earlier fit moved into linear terms; it must not count twice.
         coefficients.origin -= linear_parts.as_vector(layout, self.estimate.moved).to(self.device)
         return coefficients
 
     def _move_linear_parts(self) -> Likelihood:
-        """Update the estimate, and give the likelihood of all rows with what is left to the networks."""
+        """Move the networks' slopes into the linear terms. Returns the likelihood given the rest of their outputs."""
         layout, rows = self.layout, self.problem.observations
         if isinstance(rows, Partitioned):
             outputs_of = functools.partial(self.estimate.network_outputs, layout)
@@ -287,7 +287,7 @@ class SviRoute:
 
 
 def _unstuck(newton: Newton, direction: Tensor) -> Tensor:
-    """Increments that ought to grow are lifted off their bound, where a softplus has no slope left."""
+    """Raise the increments that Newton's step would raise: near its bound, the softplus passes on no gradient."""
     is_bounded = newton.lower.isfinite()
-    lifted = (newton.vector + direction).minimum(0.25 * newton.vector[is_bounded].mean())
-    return torch.where(is_bounded, newton.vector.maximum(lifted), newton.vector)
+    raised = (newton.vector + direction).minimum(0.25 * newton.vector[is_bounded].mean())
+    return torch.where(is_bounded, newton.vector.maximum(raised), newton.vector)

@@ -35,7 +35,7 @@ class Training:
         self.feed.require_rows(self.schedule.batches)
         self.optimizer = JointOptimizer(_parameter_groups(objective, options), options, self.shard.add_up_gradients)
         self.svi = objective.svi(self.optimizer)
-        # The user's own optimiser takes exactly its own steps.
+        # The steps of an optimiser that the user chose are not averaged.
         is_averaged = options.optimizer is None and self.schedule.batches > 1
         self.averaging = Averaging([*self.optimizer.parameters] if is_averaged else [], self.schedule.batches)
         self.history: list[dict[str, float]] = []
@@ -45,7 +45,7 @@ class Training:
 
     def run(self, generator: torch.Generator, first_epoch: int) -> None:
         state: list[Tensor] = [*self.optimizer.parameters, *self._buffers()]
-        # A call that continues must beat what it was given.
+        # A later call of fit keeps the state that it started from, unless it finds a better one.
         best = Checkpoint(state, math.inf if first_epoch == 1 or self._uses_batch_losses else self._score())
         try:
             self._train(generator, first_epoch, best)
@@ -54,7 +54,7 @@ class Training:
             if self._uses_batch_losses and self.history and not math.isfinite(loss := self._score()):
                 raise _breakdown(loss, first_epoch + len(self.history) - 1)
         except BaseException as error:
-            # A batch's loss is from before its step, so it cannot vouch for the end of its epoch.
+            # Batch losses are taken before their steps, so the last step of the best epoch may be the one that failed.
             best.restore(epoch_start=self._uses_batch_losses and isinstance(error, TrainingError))
             raise
         finally:
@@ -63,7 +63,7 @@ class Training:
                 module.eval()
 
     def _train(self, generator: torch.Generator, first_epoch: int, best: Checkpoint) -> None:
-        # Less than this gain in the mean loss is no progress.
+        # A smaller fall of the mean loss does not count as progress.
         margin = 1e-4 if self.modules else min(1e-6, 1e-4 / self.objective.penalty.total_weight)
         rule = StoppingRule(self.schedule, margin, best.loss)
         shows_progress = self.options.progress if self.shard.rank == 0 else False
