@@ -16,7 +16,8 @@ from ..design.steps import ThresholdRows
 from ..design.tabulated import Observations, events_of, tabulate
 from ..distributions import Basis
 from ..distributions.likelihood import Events
-from ..errors import DataError
+from ..errors import DataError, warn
+from ..messages import few
 from ..terms.base import Column
 from ..terms.network import Network
 from .baseline.bounds import moved_into_range, refuse_impossible, within_bounds
@@ -26,9 +27,11 @@ from .response import Response
 from .sampling import CLUSTERS, Sampling
 from .syntax.expression import Evaluated, Expression
 from .syntax.lags import OWN, Lags
-from .variable import Variable, as_numbers, has_new_level
+from .variable import Variable, as_numbers, has_new_level, observed_levels
 
 WEIGHTS = f"{OWN}weights"
+#: A column that is missing in the rows that count as incomplete, whatever their covariates are.
+SKIPPED = f"{OWN}skipped"
 
 
 @dataclass
@@ -99,6 +102,7 @@ class ModelSpec:
         absent += [
             is_missing(table.columns[c]) for c in (self.autoregression.columns.values() if self.autoregression else ())
         ]
+        absent += [is_missing(table.columns[SKIPPED])] if SKIPPED in table.columns else []
         return evaluated, self.lags.has_history(table) & ~np.any(absent, axis=0)
 
     def design(self, table: Table, wanted: np.ndarray | None = None) -> tuple[Design | None, np.ndarray]:
@@ -224,16 +228,35 @@ class ModelSpec:
                 table = table.blanked(new, [c for c in expression.columns if isinstance(table.columns[c], pd.Series)])
         return table
 
+    def skipping_new_levels(self, table: Table) -> Table:
+        """New rows, of which those with a level that training did not see count as incomplete, with a warning."""
+        for expression, new in self._new_levels(table):
+            if new.any():
+                values = as_series(expression.evaluate(table, self.context).values)
+                warn(
+                    f"{expression.label!r} has the level(s) {few(observed_levels(values[new]))} in {table.show(new)}, "
+                    "which the model does not know. These rows get NaN, and are left out of scores."
+                )
+                is_response = any(expression is part for part in self.response.parts.values())
+                table = table.blanked(new, expression.columns) if is_response else skipping(table, new)
+        return table
+
     def _new_levels(self, table: Table) -> list[tuple[Expression, np.ndarray]]:
         strict = {j for block in self.blocks if not block.term.allows_new_levels for j in block.variables}
         factors = [(self.variables[j].expression, self.variables[j].described.levels) for j in sorted(strict)]
         factors += [(part, self.response.levels) for role, part in self.response.parts.items() if role != "event"]
         found = []
         for expression, levels in factors:
-            if levels is not None:
+            if levels is not None and all(column in table.columns for column in expression.columns):
                 values = as_series(expression.evaluate(table, self.context).values)
                 found.append((expression, has_new_level(values, levels)))
         return found
+
+
+def skipping(table: Table, rows: np.ndarray) -> Table:
+    """The table in which the rows of this mask count as incomplete."""
+    earlier = table.columns.get(SKIPPED, pd.Series(np.zeros(len(table))))
+    return table.with_columns({SKIPPED: earlier.mask(rows)})
 
 
 def inputs_of(block: Block, variables: list[Variable], evaluated: list[Evaluated], table: Table) -> list[Column]:

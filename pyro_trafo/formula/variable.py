@@ -114,7 +114,8 @@ def refuse_new_levels(codes: np.ndarray, values: pd.Series, levels: list[Any], l
     unseen = observed_levels(values[new])
     raise DataError(
         f"{label!r} has the level(s) {few(unseen)} in {table.show(new)}, which the model does not know. "
-        f"{closest(unseen[0], levels[:1000])} Drop or recode those rows."
+        f"{closest(unseen[0], levels[:1000])} Drop or recode those rows; or, to get NaN for them, pass "
+        "new_levels='nan' to predict, simulate, score or log_likelihood."
     )
 
 

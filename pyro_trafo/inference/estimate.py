@@ -18,6 +18,7 @@ from .hessian.aliasing import Aliases
 from .hessian.block_matrix import BlockMatrix
 from .hessian.bordered import BorderedMatrix, Information
 from .hessian.derivatives import Expansion
+from .hessian.estimability import NullDirection
 from .newton.solver import pulled_back
 
 
@@ -37,6 +38,8 @@ class Estimate:
     method: str | None = None
     converged: bool = False
     history: list[dict[str, float]] = field(default_factory=list)
+    #: Empty unless some columns are collinear.
+    null_directions: list[NullDirection] = field(default_factory=list)
 
     def network_outputs(self, layout: Layout, design: Design) -> list[Tensor]:
         """What each network term adds, without the part that linear terms have taken over."""

@@ -159,6 +159,7 @@ class Problem:
             vector=vector,
             smoothing=penalty.weights,
             aliased=self.aliases.aliased,
+            null_directions=self.aliases.null_directions,
             covariance=covariance,
             edf=edf,
             method=self.method,

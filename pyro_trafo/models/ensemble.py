@@ -15,6 +15,7 @@ from ..results.arviz_export import export
 from ..results.evaluation.members import best_weights, member_losses
 from ..results.fit import Draws, EnsembleFit, PointFit
 from ..results.prediction.bands import predict_with_band
+from ..results.prediction.entry import rows_with_entry
 from ..results.prediction.predictions import predict, side_by_side
 from ..results.prediction.queries import Query
 from ..seeds import Stream, child_seed
@@ -84,6 +85,7 @@ class Ensemble(FitInterface):
         entry: Any = None,
         level: float | None = None,
         pooled: bool = True,
+        new_levels: str = "raise",
     ) -> pd.Series | pd.DataFrame:
         """As `TransformationModel.predict`, for the pooled distribution. Shifts and terms are weighted means.
 
@@ -97,14 +99,14 @@ class Ensemble(FitInterface):
             raise OptionError("level gives the band of the pooled prediction. For a member's, call members[i].predict.")
 
         def compute(fit: EnsembleFit, rows: Any) -> pd.Series | pd.DataFrame:
-            table = fit.rows(rows)
-            query = Query.build(fit.spec, table, type, q, p, n_grid, entry)
+            table = rows_with_entry(fit, rows, entry)
+            query = Query.build(fit, table, type, q, p, n_grid, entry)
             if pooled:
                 return predict_with_band(fit, table, query, level)
             members = zip(fit.labels, fit.members, strict=True)
             return side_by_side({label: predict(member, table, query) for label, member in members}, table.index)
 
-        return for_each_row(self._fit, newdata, compute, entry)
+        return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
     def to_arviz(self, method: str = "laplace", *, draws: int = 1000, prior: Any = None) -> Any:

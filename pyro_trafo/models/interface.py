@@ -17,6 +17,7 @@ from ..results.evaluation.residuals import residuals
 from ..results.fit import Fit
 from ..results.prediction import forecasting, simulation
 from ..results.prediction.comparison import compare
+from ..results.prediction.entry import rows_with_entry
 from ..storage.fits import write_fit
 
 
@@ -44,9 +45,13 @@ class FitInterface:
         return simulation.distribution(self._fit, self._fit.rows(newdata))
 
     @suggests_keywords
-    def simulate(self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None) -> pd.DataFrame:
-        """Uncensored draws of the response: rows by `n`. `entry` is as in `predict`."""
-        return simulation.simulate(self._fit, self._fit.rows(newdata), n, seed, entry)
+    def simulate(
+        self, newdata: Any = None, n: int = 1, seed: int | None = None, *, entry: Any = None, new_levels: str = "raise"
+    ) -> pd.DataFrame:
+        """Uncensored draws of the response: rows by `n`. `entry` and `new_levels` are as in `predict`."""
+        return simulation.simulate(
+            self._fit, rows_with_entry(self._fit.taking(new_levels), newdata, entry), n, seed, entry
+        )
 
     @suggests_keywords
     @outside_inference_mode
@@ -58,19 +63,28 @@ class FitInterface:
         return on_frames.for_each_row(self._fit, newdata, lambda fit, rows: residuals(fit, type, rows))
 
     @suggests_keywords
-    def log_likelihood(self, newdata: Any = None, *, pointwise: bool = False) -> float | pd.Series:
+    def log_likelihood(
+        self, newdata: Any = None, *, pointwise: bool = False, new_levels: str = "raise"
+    ) -> float | pd.Series:
         """The sum of the rows' weighted log-likelihoods, without penalties.
 
         Args:
             newdata: Rows with their responses; the training data by default.
             pointwise: Give a Series instead, with NaN for incomplete rows and those without a full history.
+            new_levels: `"nan"` takes a row with a level that training did not see as incomplete, with a warning.
         """
-        return on_frames.log_likelihood(self._fit, newdata, pointwise)
+        return on_frames.log_likelihood(self._fit.taking(new_levels), newdata, pointwise)
 
     @suggests_keywords
     @outside_inference_mode
     def score(
-        self, newdata: Any = None, metric: str = "nll", level: float | None = None, *, q: Any = None
+        self,
+        newdata: Any = None,
+        metric: str = "nll",
+        level: float | None = None,
+        *,
+        q: Any = None,
+        new_levels: str = "raise",
     ) -> float | scores.Score:
         """How well the predicted distributions fit observed rows.
 
@@ -81,11 +95,12 @@ class FitInterface:
             level: The level of a confidence interval for the score.
             q: For `"brier"`, the response to score at, or several to average over. For `"concordance"`, the
                 response up to which rows are compared. For `"coverage"`, the interval's probability, 0.95 by default.
+            new_levels: `"nan"` leaves out the rows with a level that training did not see, with a warning.
 
         Returns:
             The score; with `level`, the named tuple `(estimate, lower, upper)`.
         """
-        return on_frames.score(self._fit, newdata, metric, level, q)
+        return on_frames.score(self._fit.taking(new_levels), newdata, metric, level, q)
 
     @suggests_keywords
     @outside_inference_mode

@@ -32,6 +32,7 @@ from ..partitions.predictions import for_each_row
 from ..results.coefficients import coefficient_series, coefficient_table, covariance_frame
 from ..results.fit import Fit, PointFit
 from ..results.prediction.bands import predict_with_band
+from ..results.prediction.entry import rows_with_entry
 from ..results.prediction.queries import Query
 from ..results.summary import printed, summarise
 from ..results.summary_display import Summary
@@ -350,6 +351,7 @@ class TransformationModel(FitInterface):
         n_grid: int = 100,
         entry: Any = None,
         level: float | None = None,
+        new_levels: str = "raise",
     ) -> pd.Series | pd.DataFrame:
         """Predict on the index of `newdata` (the training data by default); an incomplete row gets NaN.
 
@@ -363,8 +365,10 @@ class TransformationModel(FitInterface):
             q: Responses; labels for an ordinal one.
             p: Probabilities.
             n_grid: The size of the grid.
-            entry: A time; the prediction is then for those who are still at risk at it.
+            entry: A time, a column's name, or one time for each row. The prediction is then for those who are
+                still at risk at it.
             level: The level of a pointwise confidence band.
+            new_levels: `"nan"` gives NaN and a warning for a level that training did not see, in place of an error.
 
         Returns:
             A Series or a frame, as `type` says. With `level`, a frame in which `["estimate"]`, `["lower"]` and
@@ -372,10 +376,10 @@ class TransformationModel(FitInterface):
         """
 
         def compute(fit: Fit, rows: Any) -> pd.Series | pd.DataFrame:
-            table = fit.rows(rows)
-            return predict_with_band(fit, table, Query.build(fit.spec, table, type, q, p, n_grid, entry), level)
+            table = rows_with_entry(fit, rows, entry)
+            return predict_with_band(fit, table, Query.build(fit, table, type, q, p, n_grid, entry), level)
 
-        return for_each_row(self._fit, newdata, compute, entry)
+        return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
     def to_pyro(self, prior: Any = None) -> Callable[[], torch.Tensor]:

@@ -15,6 +15,7 @@ from ..inference.bayes.diagnostics import pareto_k
 from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
 from ..results.fit import PosteriorFit
+from ..results.prediction.entry import rows_with_entry
 from ..results.prediction.predictions import posterior_band, side_by_side
 from ..results.prediction.queries import Query
 from ..terms.factor import RandomEffect
@@ -94,6 +95,7 @@ class Posterior(FitInterface):
         n_grid: int = 100,
         entry: Any = None,
         level: float | None = 0.95,
+        new_levels: str = "raise",
     ) -> pd.Series | pd.DataFrame:
         """As `TransformationModel.predict`, with a pointwise credible band.
 
@@ -103,11 +105,11 @@ class Posterior(FitInterface):
         """
 
         def compute(fit: PosteriorFit, rows: Any) -> pd.Series | pd.DataFrame:
-            table = fit.rows(rows)
-            band = posterior_band(fit, table, Query.build(fit.spec, table, type, q, p, n_grid, entry), level)
+            table = rows_with_entry(fit, rows, entry)
+            band = posterior_band(fit, table, Query.build(fit, table, type, q, p, n_grid, entry), level)
             return band["mean"] if level is None else side_by_side(band, table.index)
 
-        return for_each_row(self._fit, newdata, compute, entry)
+        return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
     def to_arviz(self, data: Any = None) -> Any:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import check_share
-from ..errors import DataError
+from ..errors import DataError, OptionError
 from ..results.fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..results.prediction.bands import confidence_band
+from ..results.prediction.checks import require_room
+from ..results.prediction.entry import is_per_row, rows_with_entry
 from ..results.prediction.predictions import posterior_band, predict
 from ..results.prediction.queries import Query
 from ..results.prediction.responses import response_grid, response_points
@@ -41,15 +43,19 @@ def curve_plot(
     level: float = 0.95,
 ) -> Plot:
     spec, level = fit.spec, check_share("level", level)
-    table = examples.representative_rows(fit) if newdata is None else fit.rows(newdata)
+    if newdata is None and is_per_row(spec, entry):
+        raise OptionError("An entry for each row needs those rows: pass them as newdata=.")
+    table = examples.representative_rows(fit) if newdata is None else rows_with_entry(fit, newdata, entry)
     points, labels = response_points(spec, response_grid(spec, n_grid) if q is None else q)
+    # The frame that is drawn holds a few columns for each value.
+    require_room(fit, "q" if q is not None else f"n_grid={n_grid:,}", len(table), 4 * len(points), len(points))
     position, levels = np.repeat(np.arange(len(table)), len(points)), spec.response.levels
     responses = np.tile(points, len(table))
     if levels is not None:
         responses = pd.Categorical.from_codes(responses.astype(int), levels, ordered=True)
     places = pd.DataFrame({"position": position, "row": table.index.to_flat_index()[position], "q": responses})
 
-    query = Query.build(spec, table, type, labels, None, n_grid, entry)
+    query = Query.build(fit, table, type, labels, None, n_grid, entry)
 
     def predicted(own: Fit) -> pd.DataFrame:
         if isinstance(own, PosteriorFit):

@@ -5,15 +5,16 @@ Predictions, scores, summaries, plots and storage take a `Fit`, and never the ob
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
 from ..data.table import Table
 from ..design import scoring
 from ..design.layout import Layout, Predictors
@@ -45,6 +46,8 @@ class Fit:
     table: Table | None
     #: That Dask frame.
     frame: Any = None
+    #: Whether new rows with a level that training did not see count as incomplete, in place of being refused.
+    skips_new_levels: bool = False
 
     @property
     def n_components(self) -> int:
@@ -76,11 +79,17 @@ class Fit:
     def require_trained(self) -> None:
         """Only a single estimate can be untrained."""
 
-    def rows(self, newdata: Any, *, needs_response: bool = False) -> Table:
-        """The user's data as a table, or the training data for None."""
+    def taking(self, new_levels: str) -> Self:
+        """The fit for one call with this `new_levels` option."""
+        check_choice("new_levels", new_levels, ("raise", "nan"))
+        return replace(self, skips_new_levels=True) if new_levels == "nan" else self
+
+    def rows(self, newdata: Any, *, needs_response: bool = False, also: Collection[str] = ()) -> Table:
+        """The user's data as a table, or the training data for None. `also` names further columns of `newdata`."""
         self.require_trained()
         if newdata is not None:
-            return self.spec.read(newdata, needs_response=needs_response)
+            table = self.spec.read(newdata, needs_response=needs_response, also=also)
+            return self.spec.skipping_new_levels(table) if self.skips_new_levels else table
         if self.frame is not None:
             refuse_partitions("This call on the training rows")
         if self.table is None:

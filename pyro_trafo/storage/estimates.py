@@ -9,6 +9,7 @@ from ..design.layout import Layout
 from ..formula.model_spec import ModelSpec
 from ..inference.covariance import Covariance
 from ..inference.estimate import Estimate
+from ..inference.hessian.estimability import NullDirection
 from ..inference.hessian.scores import Meat
 from ..inference.hessian.sparse_rows import cumulation_of
 from ..records import Record
@@ -20,6 +21,7 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
     return {
         "coefficients": estimate.vector,
         "is_aliased": estimate.aliased,
+        "null_directions": [_direction_record(direction) for direction in estimate.null_directions],
         "covariance": estimate.covariance and _covariance_record(estimate.covariance),
         "edf": estimate.edf,
         "smoothing_weights": estimate.smoothing,
@@ -37,6 +39,7 @@ def read_estimate(record: Record, spec: ModelSpec, networks: Mapping[str, Any]) 
     return Estimate(
         vector=record["coefficients"].tensor((layout.size,)),
         aliased=record["is_aliased"].tensor((layout.size,), torch.bool),
+        null_directions=[_read_direction(one, layout) for one in record.get("null_directions", []).items()],
         covariance=record["covariance"].optional(_read_covariance, layout),
         edf=record["edf"].tensor((layout.size,), finite=False),
         smoothing=record["smoothing_weights"].optional(_read_smoothing, layout),
@@ -45,6 +48,26 @@ def read_estimate(record: Record, spec: ModelSpec, networks: Mapping[str, Any]) 
         method=record["method"].choice(("newton", "svi")),
         converged=record["converged"].flag(),
         history=[_read_epoch(epoch) for epoch in record["history"].items()],
+    )
+
+
+def _direction_record(direction: NullDirection) -> dict[str, Any]:
+    return {
+        "part": direction.part,
+        "constant": direction.constant,
+        "intercepts": direction.intercepts,
+        "coefficients": direction.coefficients,
+        "tolerance": direction.tolerance,
+    }
+
+
+def _read_direction(record: Record, layout: Layout) -> NullDirection:
+    return NullDirection(
+        record["part"].choice(("shifting", "scaling") if layout.scaling else ("shifting",)),
+        record["constant"].number(),
+        record["intercepts"].tensor((len(layout.shares),)),
+        record["coefficients"].tensor((layout.size,)),
+        record["tolerance"].number(),
     )
 
 

@@ -182,7 +182,11 @@ def test_the_device_does_not_change_the_fit(device):
 
 def test_svi_reaches_an_optimum_far_from_its_start():
     newton, svi = (pt.ColrNN("`Petal.Length` ~ Species", dataset("datasets/iris")) for _ in range(2))
-    assert svi.fit("svi", progress=False).log_likelihood() == pytest.approx(newton.fit().log_likelihood(), abs=0.05)
+    # Setosa's petals are all shorter than the others', which is what puts the optimum so far out.
+    for one, method in ((newton, "newton"), (svi, "svi")):
+        with pytest.warns(pt.ConvergenceWarning, match="do not overlap"):
+            one.fit(method, progress=False)
+    assert svi.log_likelihood() == pytest.approx(newton.log_likelihood(), abs=0.05)
 
 
 def test_the_noise_of_batches_is_averaged_out_of_the_coefficients():

@@ -3,6 +3,7 @@
 As in R's `lm`, of several linearly dependent columns the one that stands last in the formula is dropped.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from ...design.tabulated import Observations
 from ...linalg import dependent_columns, last_entries
 from .block_matrix import BlockMatrix
 from .empty_steps import settled_coefficients, steps_with_rows
+from .estimability import NullDirection, null_vector
 from .products import Columns, add_products, columns_of, mirror
 
 
@@ -26,6 +28,8 @@ class Aliases(NamedTuple):
     #: Increments of baselines that other baselines span. They stay free, because each has its own bound,
     #: but they are no further parameters.
     redundant: Tensor
+    #: What tells the new rows whose prediction depends on the aliased coefficients.
+    null_directions: list[NullDirection]
 
 
 def find_aliases(layout: Layout, rows: TrainingRows) -> Aliases:
@@ -51,7 +55,7 @@ def _aliases(layout: Layout, rows: TrainingRows) -> Aliases:
 
     # The first coordinate of each free baseline acts as an intercept, so the shift's columns can depend on it.
     is_free = ~layout.baselines(layout.held)[:, 0]
-    levels, aliased = _dependent(layout, rows, "shifting", is_free, penalty)
+    levels, aliased, directions = _dependent(layout, rows, "shifting", is_free, penalty)
     if not layout.coordinates.is_raw:
         layout.baselines(aliased)[:, 0] = (levels | is_spanned) & is_free
     if layout.scaling is not None:
@@ -61,8 +65,9 @@ def _aliases(layout: Layout, rows: TrainingRows) -> Aliases:
             # The stratum's scale then multiplies the shift too, which its baseline cannot do.
             is_stratum[:] = False
         is_stratum[0] = True
-        aliased |= _dependent(layout, rows, "scaling", is_stratum & is_free, 0 * penalty)[1]
-    return Aliases(aliased, redundant)
+        _, in_scaling, more = _dependent(layout, rows, "scaling", is_stratum & is_free, 0 * penalty)
+        aliased, directions = aliased | in_scaling, directions + more
+    return Aliases(aliased, redundant, directions)
 
 
 def _has_shift(layout: Layout) -> bool:
@@ -79,8 +84,8 @@ def _mixture_sums(part: Observations) -> tuple[Tensor, Tensor]:
 
 def _dependent(
     layout: Layout, rows: TrainingRows, part: str, is_intercept: Tensor, penalty: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Masks of the linearly dependent columns: among the baselines that act as intercepts, and in one additive part."""
+) -> tuple[Tensor, Tensor, list[NullDirection]]:
+    """Masks of the dependent columns, among the baselines' intercepts and in one additive part; and how they depend."""
     count, slots, skipped = len(rows), layout.slots(part), _skipped(layout)
     own = slice(0, len(layout.shares))
     mean = _additive(rows.sample.design, part).dense.mean(0)
@@ -94,7 +99,23 @@ def _dependent(
     order = _precedence(layout) - skipped
     order = order[order >= 0]
     dependent[_later_dependent(gram, order[(is_candidate & ~dependent)[order]])] = True
-    return dependent[own], pad(dependent[own.stop :], (layout.baseline.stop, 0))
+    # A penalised term that loses a column still says what happens beyond the data.
+    is_open = dependent & ~layout.mask([quadratic.where for quadratic in layout.quadratics])[skipped:]
+    is_open[own] = dependent[own] & is_intercept
+    null = null_vector(gram, is_open, is_candidate & ~dependent)
+    directions = [] if null is None else [_null_direction(layout, rows.sample.design, part, null, centre)]
+    return dependent[own], pad(dependent[own.stop :], (layout.baseline.stop, 0)), directions
+
+
+def _null_direction(layout: Layout, design: Design, part: str, null: Tensor, centre: Tensor | None) -> NullDirection:
+    """From a null vector of the Gram matrix, whose columns `_gram` describes."""
+    count = len(layout.shares)
+    intercepts, coefficients = null[:count].clone(), pad(null[count:], (layout.baseline.stop, 0))
+    constant = 0.0 if centre is None else -float(centre @ coefficients[layout.slots(part).dense])
+    if part == "scaling":
+        constant, intercepts[0] = constant + float(intercepts[0]), 0.0
+    direction = NullDirection(part, constant, intercepts, coefficients)
+    return replace(direction, tolerance=direction.tolerance_for(layout, design))
 
 
 def _skipped(layout: Layout) -> int:

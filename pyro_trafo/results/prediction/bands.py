@@ -22,7 +22,6 @@ from ...errors import TrafoWarning, warn
 from ...inference.estimate import Estimate
 from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit
-from ..rows import over_rows
 from .predictions import Prediction, answer, predict, side_by_side
 from .queries import ADDITIVE, Query
 
@@ -49,7 +48,7 @@ def confidence_band(fit: PointFit | EnsembleFit, table: Table, query: Query, lev
         limits = _quantile_limits if query.type in ("median", "quantile") else _limits
         return torch.stack([estimate, *limits(fit, query, design, rows, estimate, critical)])
 
-    values = over_rows(fit.spec, table, band, (3, query.width), query.load * fit.n_components)
+    values = query.over_rows(fit, table, band, (3,))
     names = "estimate", "lower", "upper"
     return {name: query.labelled(own, table.index) for name, own in zip(names, values, strict=True)}
 

@@ -26,6 +26,8 @@ from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..rows import designs
 from .bands import delta_variances, inside_the_range, latent_position, pooled_error, warn_of_networks
+from .checks import undetermined_in, warn_of_undetermined
+from .entry import entry_columns, with_entry
 from .predictions import answer
 from .queries import AT_RESPONSE, TYPES, Query
 
@@ -79,7 +81,8 @@ def compare(
     tables = _counterfactual_tables(fit, variable, values, newdata, by, entry)
     groups, labels = _groups(tables[0], by)
     weights = np.ones(len(groups)) if (given := weights_of(tables[0])) is None else given
-    query = Query.build(fit.spec, tables[0], type, q, p, 2, entry)
+    query = Query.build(fit, tables[0], type, q, p, 2, entry)
+    warn_of_undetermined(tables[0], np.any([undetermined_in(fit, table) for table in tables], axis=0))
     averages = _Averages(
         query, tables, torch.from_numpy(groups), tensor(weights / np.bincount(groups, weights)[groups])
     )
@@ -150,10 +153,10 @@ def _counterfactual_tables(
         table = fit.rows(None)
         if absent := [name for name in by if name not in table.columns]:
             raise OptionError(f"by names {absent[0]!r}, which the model did not keep. Pass the rows as newdata=.")
-        table = table.take(spec.usable_rows(table))
+        table = with_entry(spec, table, entry).take(spec.usable_rows(table))
     else:
         fit.require_trained()
-        table = spec.read(newdata, also=[*by, *([entry] if isinstance(entry, str) else [])], without=[variable])
+        table = with_entry(spec, spec.read(newdata, also=[*by, *entry_columns(spec, entry)], without=[variable]), entry)
     tables = [
         table.with_columns({variable: take(plain([value], variable), np.zeros(len(table), dtype=int))})
         for value in values

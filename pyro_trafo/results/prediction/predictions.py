@@ -12,7 +12,6 @@ from ...arguments import check_share
 from ...data.table import Table
 from ...design.rows import Design
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
-from ..rows import over_rows
 from .queries import ADDITIVE, Query
 
 Prediction = pd.Series | pd.DataFrame
@@ -23,7 +22,7 @@ def predict(fit: Fit, table: Table, query: Query) -> Prediction:
     if isinstance(fit, PosteriorFit):
         return posterior_band(fit, table, query, None)["mean"]
     compute = functools.partial(answer, fit, query)
-    values = over_rows(fit.spec, table, compute, (query.width,), query.load * fit.n_components)
+    values = query.over_rows(fit, table, compute)
     return query.labelled(values, table.index)
 
 
@@ -46,7 +45,7 @@ def posterior_band(fit: PosteriorFit, table: Table, query: Query, level: float |
         limits = np.quantile(values, [tail, 1 - tail], axis=1, method="closest_observation")
         return torch.from_numpy(np.concatenate([values.mean(1)[None], limits]))
 
-    values = over_rows(fit.spec, table, band, (3, query.width), query.load * fit.n_components)
+    values = query.over_rows(fit, table, band, (3,))
     return {
         name: query.labelled(own, table.index) for name, own in zip(("mean", "lower", "upper"), values, strict=True)
     }

@@ -19,7 +19,10 @@ from ...errors import OptionError, warn
 from ...formula import units
 from ...formula.model_spec import ModelSpec
 from ...inference.estimate import Estimate
+from ..fit import Fit
 from . import means
+from .checks import checked_over_rows, require_room
+from .entry import entry_times, of_rows
 from .responses import flat_numbers, response_grid, response_points, responses_frame
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
@@ -39,15 +42,21 @@ class Query:
     #: The answer's columns; None for a Series.
     columns: pd.Index | None
     is_per_row: bool = False
-    #: The time that the response is known to exceed.
+    #: The time that the response is known to exceed: `(1,)` for all rows alike, or `(n,)`.
     entry: Tensor | None = None
 
     @classmethod
-    def build(cls, spec: ModelSpec, table: Table, type: str, q: Any, p: Any, n_grid: int, entry: Any) -> "Query":
+    def build(cls, fit: Fit, table: Table, type: str, q: Any, p: Any, n_grid: int, entry: Any) -> "Query":
+        """`table` comes from `with_entry`."""
         check_choice("type", type, TYPES)
         if entry is not None and type in ("trafo", *ADDITIVE):
             raise OptionError(f"entry conditions the distribution, and does not change type={type!r}.")
-        return replace(cls._at_points(spec, table, type, q, p, n_grid), entry=entry_point(spec, entry))
+        query = cls._at_points(fit.spec, table, type, q, p, n_grid)
+        option = "p" if type == "quantile" else "q" if q is not None else "n_grid" if type in AT_RESPONSE else "type"
+        require_room(
+            fit, f"{option}, with {query.width:,} value(s),", len(table), query.width, query.load * fit.n_components
+        )
+        return replace(query, entry=entry_times(fit.spec, table, entry))
 
     @classmethod
     def _at_points(cls, spec: ModelSpec, table: Table, type: str, q: Any, p: Any, n_grid: int) -> "Query":
@@ -87,13 +96,13 @@ class Query:
         return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
 
     def after_entry(self, distribution: AnyDistribution, rows: np.ndarray) -> AnyDistribution:
-        return distribution if self.entry is None else distribution.truncated(lower=self.entry)
+        return distribution if self.entry is None else distribution.truncated(lower=of_rows(self.entry, rows))
 
     def of_distribution(self, distribution: AnyDistribution, rows: np.ndarray, dimensions: int = 1) -> Tensor:
         """The answer `(width, ..., n)` for a distribution with so many batch dimensions."""
         points = self.points_for(rows, dimensions)
         if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
-            distribution = at_risk(self.spec, distribution, self.entry)
+            distribution = at_risk(self.spec, distribution, of_rows(self.entry, rows))
         if self.type in ("median", "quantile"):
             return distribution.icdf(points)
         if self.type == "mean":
@@ -133,19 +142,31 @@ class Query:
             return answer - layout.shift_multiplier(predictors) * units.true_shift(self.spec, vector, predictors)
         return answer
 
+    def over_rows(
+        self, fit: Fit, table: Table, compute: Callable[[Design, np.ndarray], Tensor], parts: tuple[int, ...] = ()
+    ) -> np.ndarray:
+        """The values `(*parts, width, n)` of all rows, with warnings. Of `parts`, the first is the prediction."""
+
+        def is_wrong(values: np.ndarray) -> np.ndarray:
+            return self._is_wrong(values[0] if parts else values)
+
+        return checked_over_rows(
+            fit, table, compute, (*parts, self.width), self.load * fit.n_components, self.type, is_wrong
+        )
+
+    def _is_wrong(self, values: np.ndarray) -> np.ndarray:
+        """Functions of the response are rightly infinite at the ends of its range, and so are the extreme quantiles."""
+        points = self.points.numpy()
+        if self.type in AT_RESPONSE:
+            return np.asarray((np.isnan(values) & ~np.isnan(points)).any(0))
+        may_be_infinite = (self.type == "quantile") & ((points == 0) | (points == 1))
+        return np.asarray((np.isnan(values) | (np.isinf(values) & ~may_be_infinite)).any(0))
+
     def labelled(self, values: np.ndarray, index: pd.Index) -> pd.Series | pd.DataFrame:
         """`values` `(width, n)` on the user's index, with ordinal values as labels."""
         levels = self.spec.response.levels if self.type in ("median", "quantile") else None
         frame = responses_frame(values.T, index, self.columns, levels)
         return frame.iloc[:, 0].rename(self.type) if self.columns is None else frame
-
-
-def entry_point(spec: ModelSpec, entry: Any) -> Tensor | None:
-    if entry is None:
-        return None
-    if np.ndim(entry):
-        raise OptionError("entry is one time for all rows. For one each, use distribution().truncated(lower=).")
-    return tensor(response_points(spec, entry)[0])
 
 
 def at_risk(spec: ModelSpec, distribution: AnyDistribution, entry: Tensor | None) -> AnyDistribution:

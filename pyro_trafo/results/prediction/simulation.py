@@ -17,7 +17,9 @@ from ...memory import require_memory
 from ...seeds import settled_seed
 from ..fit import Fit
 from ..rows import over_rows
-from .queries import at_risk, entry_point
+from .checks import checked_over_rows, require_room
+from .entry import entry_times, of_rows
+from .queries import at_risk
 from .responses import open_uniform, responses_frame, whole_if_counts
 
 
@@ -53,18 +55,21 @@ def distribution(fit: Fit, table: Table) -> AnyDistribution:
 def simulate(fit: Fit, table: Table, n: int, seed: int | None, entry: Any) -> pd.DataFrame:
     """Rows by draws. Under a posterior, all rows of one column share a draw of the coefficients."""
     spec, n, generator = fit.spec, check_count("n", n), np.random.default_rng(settled_seed(seed))
-    uniform, start = open_uniform(generator, (n, len(table))), entry_point(spec, entry)
-    weights = fit.component_weights
+    start, weights = entry_times(spec, table, entry), fit.component_weights
+    load = max(n, fit.n_components) if start is None or weights is None else n * fit.n_components
+    require_room(fit, f"n={n:,}", len(table), n, load)
+    uniform = open_uniform(generator, (n, len(table)))
     picked = None if weights is None else torch.from_numpy(generator.choice(len(weights), n, p=weights.numpy()))
 
     def draw(design: Design, rows: np.ndarray) -> Tensor:
         predictors = fit.predictors(design)
         # Surviving until entry reweighs the components row by row, so then the mixture itself is inverted.
         if picked is None or start is not None:
-            return at_risk(spec, fit.distribution_of(predictors), start).icdf(uniform[:, rows])
+            return at_risk(spec, fit.distribution_of(predictors), of_rows(start, rows)).icdf(uniform[:, rows])
         chosen = Predictors(*(None if part is None else part[picked] for part in predictors))  # type: ignore[arg-type]
         return at_risk(spec, spec.layout.distribution(chosen), None).icdf(uniform[:, rows])
 
-    load = max(n, fit.n_components) if start is None or picked is None else n * fit.n_components
-    draws = whole_if_counts(spec, over_rows(spec, table, draw, (n,), load))
+    # A draw may be infinite, as one beyond the last threshold of a step baseline is.
+    draws = checked_over_rows(fit, table, draw, (n,), load, "draw", lambda values: np.isnan(values).any(0))
+    draws = whole_if_counts(spec, draws)
     return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), spec.response.levels)
