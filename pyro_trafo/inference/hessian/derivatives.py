@@ -144,6 +144,11 @@ class Likelihood:
         """
         return function(self, *arguments)
 
+    @property
+    def spanning_baselines(self) -> "Likelihood":
+        """The likelihood of enough rows to show how far a change of the baselines moves h in any row."""
+        return self
+
     def value(self, linear: Tensor) -> float:
         total = sum(self._add_piece(piece, linear, None, None) for piece in self.pieces)
         return total if math.isfinite(total) else math.inf

@@ -30,6 +30,11 @@ class PartitionedLikelihood(Likelihood):
     def reduce(self, function: Callable[..., _Result], *arguments: Any, combine: Combine = added) -> _Result:
         return self.rows.reduce(_of_part, self.layout, self.kink_width, function, arguments, combine=combine)
 
+    @property
+    def spanning_baselines(self) -> Likelihood:
+        # The sample spans the range of the responses, but not that within each stratum.
+        return Likelihood(self.layout, self.rows.sample) if len(self.layout.shares) == 1 else self
+
     def value(self, linear: Tensor) -> float:
         total = self.reduce(Likelihood.value, linear)
         return total if math.isfinite(total) else math.inf

@@ -27,7 +27,7 @@ def movements(likelihood: Likelihood, vector: Tensor, direction: Tensor) -> dict
     for label, where in layout.terms.items():
         if label != "baseline" and where.start < where.stop:
             moved[label] = float(by_coefficient[where].max())
-    moved["baseline"] = likelihood.reduce(_baseline_movement, change, combine=max)
+    moved["baseline"] = likelihood.spanning_baselines.reduce(_baseline_movement, change, combine=max)
     return moved
 
 
