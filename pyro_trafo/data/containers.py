@@ -1,5 +1,6 @@
 """The containers that data come in, each seen as named columns."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,8 +22,8 @@ class Source(NamedTuple):
 
 
 def is_dask_frame(data: Any) -> bool:
-    """Answered without importing Dask."""
-    return nw.dependencies.is_dask_dataframe(data)
+    """Whoever holds such a frame has imported Dask, so there is no need to."""
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
 
 def source_of(data: Any) -> Source:

@@ -12,7 +12,7 @@ import joblib
 import torch
 
 from ..design.layout import Layout
-from ..design.tabulated import Observations
+from ..design.partitioned import TrainingRows
 from ..errors import OptionError, TrafoWarning, TrainingError, warn
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting, Result
@@ -25,8 +25,8 @@ from ..progress import progress_bar
 class Job(NamedTuple):
     layout: Layout
     estimate: Estimate
-    observations: Observations
-    validation: Observations | None
+    observations: TrainingRows
+    validation: TrainingRows | None
     seed: int
 
 

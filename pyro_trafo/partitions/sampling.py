@@ -42,10 +42,12 @@ def with_exact_tails(chosen: Chosen, sizes: np.ndarray, responses: Columns, coun
     if chance == 1:
         return sizes
     exact, is_sampled = np.ones(len(sizes)), sizes > 0
-    for name in rules.TAILS if recorded is not None else ():
+    for name in rules.TAILS:
+        if recorded is None:
+            break
         places, counts = chosen.places(name), chosen.selections[name].counts
         is_rare = counts * chance < 1
-        is_sampled &= ~np.isin(recorded, recorded[places[is_rare]])  # type: ignore[index]
+        is_sampled &= ~np.isin(recorded, recorded[places[is_rare]])
         exact[places[is_rare]] = counts[is_rare]
     factor = max(1 / count, (count - exact[~is_sampled].sum()) / max(1.0, sizes[is_sampled].sum()))
     return np.where(is_sampled, sizes * factor, exact)

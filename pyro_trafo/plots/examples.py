@@ -56,7 +56,8 @@ def representative_rows(fit: Fit) -> Table:
     if not spec.covariate_columns and not spec.lags.lags:
         return Table({}, pd.RangeIndex(1))
     if table is None:
-        raise DataError("A saved file holds no training rows. Pass the rows to draw as newdata.")
+        source = "A saved file holds no training rows" if fit.frame is None else "A Dask frame is not in memory"
+        raise DataError(f"{source}. Pass the rows to draw as newdata.")
     typical = response_points(spec, typical_responses(spec, table))[0]
     middle = torch.tensor([typical[len(typical) // 2]], dtype=torch.float64)
     h = over_rows(spec, table, lambda design, _: fit.distribution(design).transform(middle), (), fit.n_components)

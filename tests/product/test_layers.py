@@ -80,3 +80,9 @@ def test_files_keep_out_of_each_others_private_names():
 
 def test_no_folder_is_crowded():
     assert max(Counter(path.parent for path in FILES).values()) <= 18
+
+
+def test_dask_is_imported_only_inside_functions():
+    for path, tree in FILES.items():
+        top = [ast.unparse(node) for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
+        assert not [line for line in top if line.split()[1].split(".")[0] in ("dask", "distributed")], path
