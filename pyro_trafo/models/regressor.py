@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ except ImportError as error:
     raise ImportError("TransformationRegressor needs scikit-learn: pip install 'pyro-trafo[sklearn]'.") from error
 
 from ..arguments import check_count
-from ..design.mixture import AnyDistribution
+from ..design.mixture import AnyDistribution, Mixture
+from ..design.rows import Design
 from ..errors import DataError, FileFormatError
+from ..results.prediction.winsorised_mean import winsorised_mean
+from ..results.rows import over_rows
 from ..storage.fits import read_estimator, write_fit
 from ..terms.perceptron import Perceptron
 from . import regressor_input
@@ -30,6 +33,10 @@ _FREQUENCIES = 8
 _ALL_FREQUENCIES = 256
 #: Rarer levels of a factor share one code, so a column of identifiers does not fill the memory.
 _MOST_LEVELS = 128
+#: The mean counts responses up to so many widths of the training range beyond it.
+_MARGIN = 10
+#: From so many rows on, a third hidden layer helps more than it overfits.
+_ROWS_FOR_THREE_LAYERS = 2000
 
 
 class TransformationRegressor(RegressorMixin, BaseEstimator):
@@ -40,7 +47,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         n_members: The number of networks, whose densities are mixed.
-        hidden: The widths of each network's hidden layers.
+        hidden: The widths of each network's hidden layers: two of 64, or three from 2,000 rows on.
         dropout: The share of hidden units that are dropped in each step.
         frequencies: The number of sines and cosines of each numeric column: eight, or fewer in a wide table.
         epochs: The number of passes over the rows. By default, training ends when it stops improving.
@@ -69,7 +76,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         self,
         *,
         n_members: int = 5,
-        hidden: int | Sequence[int] = (64, 64, 64),
+        hidden: int | Sequence[int] | None = None,
         dropout: float = 0.0,
         frequencies: int | None = None,
         epochs: int | None = None,
@@ -133,9 +140,19 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return fit_of(self.ensemble_).spec.formula
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's mean, as an array `(n,)`."""
-        rows = self._rows(X)
-        return self.ensemble_.predict(rows, "mean").to_numpy(dtype=float, copy=True)
+        """Each row's mean, as an array `(n,)`.
+
+        A heavy tail can make a mean infinite, so values far outside the training range count as if they lay at
+        ten times its width beyond it.
+        """
+        rows, fit = self._rows(X), fit_of(self.ensemble_)
+        lowest, highest = fit.spec.span
+        margin = _MARGIN * (highest - lowest)
+
+        def mean(design: Design, _: np.ndarray) -> torch.Tensor:
+            return winsorised_mean(cast(Mixture, fit.distribution(design)), lowest - margin, highest + margin)
+
+        return over_rows(fit.spec, fit.rows(rows), mean, (), fit.n_components)
 
     def predict_quantiles(self, X: Any, p: Any) -> np.ndarray:
         """The quantiles at the probabilities `p`, as an array `(n, len(p))`, or `(n,)` for a single number."""
@@ -221,6 +238,8 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
             frequencies = min(_FREQUENCIES, _ALL_FREQUENCIES // max(periodic, 1))
         # The term checks the options, so nothing but numbers gets into the formula's text.
         hidden = self.hidden.tolist() if isinstance(self.hidden, np.ndarray | torch.Tensor) else self.hidden
+        if hidden is None:
+            hidden = [64] * (3 if len(covariates) >= _ROWS_FOR_THREE_LAYERS else 2)
         term = Perceptron(hidden=hidden, dropout=self.dropout, frequencies=frequencies)
         return (
             f"nn(., hidden={term.hidden}, dropout={term.dropout}, frequencies={term.frequencies}, gates=True, "

@@ -73,7 +73,7 @@ def test_the_formula_gives_the_same_model():
     regressor = pt.TransformationRegressor(**QUICK).fit(x, y)
     model = pt.TransformationModel(regressor.formula_, x.assign(y_=y), scale_shift=True)
     ensemble = model.ensemble(2, pool="density", batched=True, rotate_validation=True, epochs=2)
-    np.testing.assert_array_equal(ensemble.predict(x, "mean"), regressor.predict(x))
+    np.testing.assert_array_equal(ensemble.predict(x), regressor.predict_quantiles(x, 0.5))
 
 
 def test_unseen_levels_new_gaps_and_far_values_are_predicted(fitted):
@@ -89,6 +89,21 @@ def test_the_container_does_not_matter(convert):
     x = x.drop(columns="c")
     expected = pt.TransformationRegressor(**QUICK).fit(x, y).predict(x)
     np.testing.assert_allclose(pt.TransformationRegressor(**QUICK).fit(convert(x), y).predict(convert(x)), expected)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [np.exp, lambda y: np.exp(y).round(), lambda y: y.clip(0, 3), lambda y: np.sinh(y) - 3, lambda y: 1e9 + y],
+    ids=["skewed", "counts", "bounded", "two heavy tails", "offset"],
+)
+def test_the_mean_is_finite_and_is_that_of_the_clamped_response(response):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y = response(x + 1.3 * noise)
+    regressor = pt.TransformationRegressor(**QUICK, learning_rate=0.05).fit(x[:, None], y)
+    new, p = [[-2.0], [0.0], [2.0]], torch.linspace(-20, 20, 20_001, dtype=torch.float64).sigmoid()
+    quantiles = regressor.predict_distribution(new).icdf((p[1:, None] + p[:-1, None]) / 2).numpy()
+    clamped = quantiles.clip(y.min() - 10 * np.ptp(y), y.max() + 10 * np.ptp(y)) - y.min()
+    np.testing.assert_allclose(regressor.predict(new) - y.min(), p.diff().numpy() @ clamped, rtol=3e-4)
 
 
 def test_counts_get_probabilities():
