@@ -19,6 +19,7 @@ from .baseline.bounds import within_bounds
 from .baseline.choice import choose_baseline
 from .baseline.misfit import warn_of_misfit
 from .baseline.options import BasisOptions
+from .baseline.small_strata import small_strata_penalty
 from .baseline.steps import keeps_thresholds_sparse
 from .blocks import Block
 from .effect_map import interacting_effects
@@ -133,7 +134,7 @@ def learn(
         coordinates,
         options.latent,
         (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
-        options.baseline_penalty,
+        options.baseline_penalty or small_strata_penalty(baseline, [matrix for _, _, matrix in mixtures], outcome),
         baseline.bounds,
         options.scale_shift,
     )

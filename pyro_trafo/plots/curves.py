@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import check_share
+from ..design.rows import tensor
 from ..errors import DataError, OptionError
 from ..results.fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..results.prediction.bands import confidence_band
@@ -81,9 +82,27 @@ def curve_plot(
             (examples.response_name(spec), CURVES[type][is_discrete]),
             band_name(fit, level, "limits") if isinstance(fit, PosteriorFit) else None,
         )
-        return _draw_curves(ax, frame, names, labels=axis_labels, title=title, band=band, step=step)
+        # At a bound these two curves hold a probability, which does not belong on the line of a density.
+        is_mass = np.zeros(len(frame), dtype=bool)
+        if type in ("pdf", "hazard") and not is_discrete:
+            is_mass = spec.layout.bounds.holds_mass(tensor(frame["q"])).numpy()
+        ax = _draw_curves(ax, frame[~is_mass], names, labels=axis_labels, title=title, band=band, step=step)
+        _mark_masses(ax, frame[is_mass], has_values=type == "pdf")
+        return ax
 
     return Plot(frame, draw)
+
+
+def _mark_masses(ax: Axes, masses: pd.DataFrame, *, has_values: bool) -> None:
+    """A dotted line at each bound, with the range of the rows' probabilities there."""
+    for bound, own in masses.groupby("q"):
+        ax.axvline(bound, color="0.4", linestyle=":", linewidth=1)
+        if has_values:
+            values = canvas.split_members(own)[0]["value"]
+            shares = " to ".join(dict.fromkeys(f"{share:.2g}" for share in (values.min(), values.max())))
+            side = "right" if bound < np.mean(ax.get_xlim()) else "left"
+            style = {"ha": side, "va": "top", "rotation": 90, "fontsize": "small", "color": "0.3"}
+            ax.text(bound, 0.98, f"probability {shares} at {bound:g}", transform=ax.get_xaxis_transform(), **style)
 
 
 def _draw_curves(

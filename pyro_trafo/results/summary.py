@@ -190,6 +190,8 @@ def _baseline_notes(spec: ModelSpec) -> list[str]:
         )
     elif gain is not None:
         notes.append("The baseline was chosen automatically: the polynomial, as no spline fits clearly better.")
+    if any(quadratic.label == "baseline" for quadratic in spec.layout.quadratics):
+        notes.append("The baseline has a penalty on second differences, as baseline_penalty= sets.")
     if bounds and bounds.censors:
         found = "" if gain is None else " were found from the responses. They"
         notes.append(f"The bounds{found} hold all probability beyond them, and a response at one is censored there.")

@@ -31,7 +31,7 @@ class LogPlusLinear(Cubic):
 CONTINUOUS = {
     "bernstein": pt.BernsteinBasis(5, (0.5, 4.0)),
     "log_bernstein": pt.BernsteinBasis(5, (0.5, 4.0), log_first=True),
-    "spline": pt.SplineBasis(support=(0.5, 4.0), knots=[0.9, 1.5], asinh=(1.0, 0.5)),
+    "spline": pt.SplineBasis(support=(0.5, 4.0), knots=[0.9, 1.5], asinh=(1.0, 2.0)),
     "linear": pt.LinearBasis(),
     "log_linear": pt.LogLinearBasis(),
     "cubic": Cubic(),

@@ -22,11 +22,11 @@ every_latent = pytest.mark.parametrize("latent", LATENTS)
 
 
 def total_probability(law):
-    """Gauss-Legendre on a fixed grid that has the support's ends and any knots among its edges."""
+    """Gauss-Legendre on a fixed grid that has the support's ends and the basis's joints among its edges."""
     warp = np.log if law.basis.has_positive_domain else np.asarray
     start, end, reach = warp(0.5), warp(4.0), np.geomspace(1e-3, 400, 80)
     edges = np.concatenate([start - reach[::-1], np.linspace(start, end, 40), end + reach])
-    edges = np.sort([*edges, *warp(getattr(law.basis, "knots", ()))])
+    edges = np.sort([*edges, *warp(law.basis.quadrature_breaks)])
     nodes, weights = np.polynomial.legendre.leggauss(16)
     half = np.diff(edges)[:, None] / 2
     y, step = edges[:-1, None] + half * (1 + nodes), half * weights

@@ -50,8 +50,8 @@ def test_the_mean_is_the_integral_of_the_quantiles(options):
     assert_close(distribution.mean, integrate.simpson(y.numpy() * stats.norm.pdf(z), x=z), rtol=1e-6)
 
 
-def test_the_tangents_of_an_asinh_spline_are_linear_in_the_response():
-    z = spline(asinh=(1.0, 0.5)).transform(double([500.0, 1500.0, 2500.0]))
+def test_far_out_an_asinh_spline_is_linear_in_the_response():
+    z = spline(asinh=(1.0, 0.5)).transform(double([2000.0, 3000.0, 4000.0]))
     assert_close(z[2] - z[1], z[1] - z[0])
 
 

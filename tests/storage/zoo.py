@@ -111,6 +111,12 @@ MORE_FORMULAS = {
     "margins": ("LmNN", "y ~ s(x, k=4, bs='cr') + s(z, k=4, bs='ts', by=w) + s(w, k=4, bs='cs', df=2)", {}),
     "cyclic": ("LmNN", "y ~ te(x, z, k=[4, 4], bs=['cc', 'ps'], period=(-2, 2)) + s(id, g, bs='re', df=3)", {}),
     "slopes": ("LmNN", "y ~ s(g, w, bs='re') + rwt(hinge(x), g) + ridge(pair) | lasso(z) + s(x, k=4)", {}),
+    "automatic_spline": ("BoxCoxNN", "I(np.clip(time**4 - 0.02, 0, None)) ~ x", {}),
+    "spline_of_counts": (
+        "CotramNN",
+        "I(np.minimum(count, 8)) ~ x",
+        {"basis": "spline", "order": 5, "bounds": (None, 8)},
+    ),
     "scale_shift": ("LmNN", "y ~ x + fac(g) | z", {"scale_shift": True}),
     "encoded": ("LmNN", f"y ~ {ENCODED} + g:nn(x, hidden=2) | {ENCODED}", {"scale_shift": True}),
     "varying": ("LmNN", "y | s(x, k=4, bs='cc', by=g) + s(id, bs='re') + s(z, k=3, by=w) ~ 1", {}),

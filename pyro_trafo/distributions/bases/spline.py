@@ -20,6 +20,8 @@ from .working import Increments
 DEGREE = 3
 #: Quadrature panels for each interval between knots.
 _PANELS = 2
+#: An asinh scale goes on for so many lengths of the support, where new values may well fall, and is linear beyond.
+_ASINH_REACH = 3.0
 
 
 class _Pieces(NamedTuple):
@@ -48,7 +50,8 @@ class SplineBasis(OrderedBasis):
         support: The outer knots `(lower, upper)`, in the response's own units.
         log_first: Whether the spline is in log y.
         knots: The `order - 3` inner knots, in the response's own units; evenly spaced on its scale by default.
-        asinh: `(centre, width)`, for a spline in `asinh((y - centre) / width)`. Its tangents are linear in y.
+        asinh: `(centre, width)`, for a spline in `asinh((y - centre) / width)`. Far outside the support it
+            turns linear in y, which keeps the moments finite.
 
     Example:
         >>> basis = SplineBasis(support=(0.0, 100.0), knots=[1.0, 3.0, 10.0])
@@ -105,7 +108,8 @@ class SplineBasis(OrderedBasis):
             raise OptionError("A spline has one scale. With asinh, set log_first=False.")
         if len(self.asinh) != 2 or self.asinh[1] <= 0:
             raise OptionError(f"asinh must be (centre, width) with a positive width, not {self.asinh}.")
-        return AsinhScale(self.asinh[0], self.asinh[1], *self.support)
+        (lower, upper), (centre, width) = self.support, self.asinh
+        return AsinhScale(centre, width, lower - _ASINH_REACH * (upper - lower), upper + _ASINH_REACH * (upper - lower))
 
     def _on_scale(self, values: Sequence[float]) -> list[float]:
         return self.scale.forward(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
@@ -122,7 +126,9 @@ class SplineBasis(OrderedBasis):
     def quadrature_breaks(self) -> tuple[float, ...]:  # type: ignore[override]
         pairs = itertools.pairwise(self._breaks)
         edges = [left + (right - left) * k / _PANELS for left, right in pairs for k in range(_PANELS)]
-        return (*self.scale.inverse(torch.tensor(edges, dtype=torch.float64, device="cpu")).tolist(), self.support[1])
+        inside = self.scale.inverse(torch.tensor(edges, dtype=torch.float64, device="cpu")).tolist()
+        joints = (self.scale.lower, self.scale.upper) if isinstance(self.scale, AsinhScale) else ()
+        return tuple(sorted((*inside, self.support[1], *joints)))
 
     def evaluate(self, y: Tensor) -> Tensor:
         first, rates, levers, beyond = self._pieces(self.scale.forward(as_float(y)))

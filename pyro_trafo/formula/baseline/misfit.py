@@ -70,7 +70,7 @@ def _warn_of_point_mass(baseline: Baseline, response: Response, outcome: Outcome
         return False
     ends = [end for end in masses.ends if end is not None]
     shares = " and ".join(f"{frequencies.share_of(end):.1%} of the rows at {end:g}" for end in ends)
-    bounds = ", ".join("None" if end is None else f"{end:.17g}".removesuffix(".0") for end in masses.ends)
+    bounds = ", ".join("None" if end is None else repr(end).removesuffix(".0") for end in masses.ends)
     warn(
         f"{response.label} has a point mass, with {shares}, which this baseline cannot fit. Set bounds=({bounds}), "
         "or leave basis, order, support and log_first out, so that the baseline is chosen for you."

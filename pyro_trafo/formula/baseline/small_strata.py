@@ -1,0 +1,34 @@
+"""The weak penalty that an automatic spline needs where a stratum has few rows.
+
+The knots come from all rows. Between some of them a small stratum has one row or none, and the maximum of its
+likelihood then has a spike of density on that row, or no density at all.
+"""
+
+import numpy as np
+
+from ...design.rows import Outcome
+from ...distributions import SplineBasis
+from .choice import Baseline
+from .frequencies import likelihood_weights
+
+#: A baseline is small with fewer rows than this for each of its coefficients.
+_ROWS_PER_COEFFICIENT = 5
+#: The penalty is a normal prior with this standard deviation on second differences of theta, which are about one.
+_PRIOR_SD = 5.0
+#: A penalty rules out sparse algebra. So beyond the first number of coefficients the typical stratum must be
+#: small, and beyond the second there is no penalty.
+_FEW_COEFFICIENTS, _MOST_COEFFICIENTS = 250, 4000
+
+
+def small_strata_penalty(baseline: Baseline, mixtures: list[np.ndarray], outcome: Outcome) -> float:
+    """The value for `baseline_penalty`. `mixtures` holds each interacting term's weights on its baselines."""
+    size = baseline.basis.size
+    coefficients = size * sum(mixture.shape[1] for mixture in mixtures)
+    if baseline.spline_gain is None or not isinstance(baseline.basis, SplineBasis):
+        return 0.0
+    if not size < coefficients <= _MOST_COEFFICIENTS:
+        return 0.0
+    weights = likelihood_weights(outcome)
+    rows = np.concatenate([weights @ mixture for mixture in mixtures])
+    is_small = (rows.min() if coefficients <= _FEW_COEFFICIENTS else np.median(rows)) < _ROWS_PER_COEFFICIENT * size
+    return 1 / (2 * _PRIOR_SD**2 * float(weights.sum())) if is_small else 0.0
