@@ -1,7 +1,9 @@
 """One call of `fit`: from an estimate and a sample to a better estimate, by either route."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import pyro
 import torch
@@ -23,13 +25,14 @@ from .svi.sharding import Shard
 
 
 class Fitting(Problem):
-    def run(self, seed: int, device: torch.device, *, may_shard: bool) -> Result:
+    def run(self, seed: int, device: torch.device, *, may_shard: bool, ranges: Sequence[Any] = ()) -> Result:
+        """`ranges` are those of the covariates, which the processes of a group compare."""
         if self.method == "newton":
             _check_newton_options(self.layout, self.options)
         # Newton's method on rows in memory has nothing to share out.
         is_shared = may_shard and (self.method != "newton" or isinstance(self.observations, Partitioned))
         shard = Shard.of_this_process(device) if is_shared else Shard()
-        require_same_problem(shard, self, seed)
+        require_same_problem(shard, self, seed, ranges)
         if self.method == "newton":
             return self._by_newton(shard)
         with (

@@ -114,7 +114,8 @@ def trained_fit(
     )
     fit = replace(fit, spec=with_chosen_la(fit.spec, rows, fit.seed))
     fitting = Fitting(fit.spec.layout, fit.estimate, rows, validation, options)
-    result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard)
+    ranges = [variable.described.span for variable in fit.spec.variables if variable.described.span]
+    result = fitting.run(child_seed(fit.seed, Stream.TRAINING), setup.device, may_shard=shard, ranges=ranges)
     warn_about(fit.spec, result)
     fit = fit.with_estimate(result.estimate)
     if fit.frame is not None and result.interruption is None and result.log_likelihood is not None:

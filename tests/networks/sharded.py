@@ -41,7 +41,7 @@ class Scaled(nn.Linear):
 
 
 def results():
-    data, weights, found = curved(203), np.random.default_rng(0).uniform(0.5, 2, 203), {}
+    data, weights, found = curved(203), np.random.default_rng(0).integers(1, 4, 203), {}
     batches = {"epochs": 3, "batch_size": 25}
     for name, (network, options) in {
         "batches": (mlp, batches),
@@ -67,6 +67,7 @@ def refusals():
         "seeds": (data, {"seed": RANK}, {}),
         "responses": (data.assign(y=np.roll(data.y, RANK)), {}, {}),
         "covariates": (reordered, {}, {}),
+        "covariates differ": (data.assign(z=data.z + RANK), {}, {}),
         "validation rows": (data, {}, {"validation_data": reordered}),
         "options": (data, {}, {"batch_size": 50 + RANK}),
         "shapes": (data, {"networks": {"deep": nn.Linear(1, 1, bias=RANK == 0)}}, {}),

@@ -39,8 +39,9 @@ def test_torchrun_equals_one_process_and_refuses_processes_that_differ(tmp_path)
     for name, expected in results().items():
         np.testing.assert_allclose(first["results"][name], expected, atol=1e-6, err_msg=name)
     assert first["results"]["unused"] == [1.0]
-    for name in ("seeds", "responses", "covariates", "validation rows", "options", "shapes", "not a tensor"):
-        assert name in first["refusals"][name].split(". ")[0]
+    assert len(first["refusals"]) == 8
+    for cause, message in first["refusals"].items():
+        assert cause in message.split(". ")[0]
     np.testing.assert_allclose(json.loads((tmp_path / "alone.json").read_text()), alone(), atol=1e-6)
 
     on_partitions = first["partitions"]

@@ -1,5 +1,6 @@
 """What is learned from a Dask frame, and what is refused, comes from all of its rows."""
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -128,3 +129,18 @@ def test_ordered_categories_must_agree():
     parts = [DATA.assign(g=pd.Categorical(DATA.g, list(order), ordered=True)) for order in ("abc", "cba")]
     with pytest.raises(pt.DataError, match="ordered categories of 'g' differ"):
         pt.PolrNN("g ~ x", from_parts(parts))
+
+
+def test_only_a_few_partitions_are_read_ahead():
+    events = []
+
+    def used(x):
+        events.append(-1)
+        return x
+
+    frame = from_parts([DATA.iloc[start : start + 15] for start in range(0, 600, 15)], lambda _: events.append(1))
+    model = pt.LmNN("y ~ used(x)", frame, context={"used": used})
+    events.clear()
+    with dask.config.set(scheduler="threads", num_workers=2):
+        model.fit(epochs=50)
+    assert len(events) >= 80 and sum(events) == 0 and np.cumsum(events).max() <= 4

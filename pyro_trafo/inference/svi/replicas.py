@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ _PROBE_ROWS = 8
 _ALONE = "To fit on one process of a group, pass shard=False."
 
 
-def require_same_problem(shard: Shard, problem: Problem, seed: int) -> None:
+def require_same_problem(shard: Shard, problem: Problem, seed: int, ranges: Sequence[Any]) -> None:
     """Processes that differ in any of this would add up losses that do not belong together."""
     if shard.size == 1:
         return
@@ -35,7 +35,8 @@ def require_same_problem(shard: Shard, problem: Problem, seed: int) -> None:
     parts = {
         "seeds": seed,
         "responses or weights": rows.outcome,
-        "covariates": rows.design,
+        # A standardised design does not show its columns' units.
+        "covariates": (rows.design, [torch.tensor(ends, dtype=torch.float64) for ends in ranges]),
         "validation rows": None if validation is None else (len(validation), validation.sample),
         "options of fit()": schedule,
         "starting values or earlier fits": (problem.first_epoch, previous.vector, problem.layout.held),
