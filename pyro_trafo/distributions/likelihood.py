@@ -68,10 +68,12 @@ def kinds_in(kind: Tensor) -> tuple[int, ...]:
 def log_contribution(
     latent: Latent, kind: Tensor, kinds: tuple[int, ...], z: Tensor, width: Tensor, top: Tensor | None = None
 ) -> Tensor:
-    """The log-likelihood of each event.
+    """The log-likelihood of each event, from its place on the latent scale. All tensors broadcast together.
 
     Args:
-        kind: The kind of each event, and `kinds` all that may occur.
+        latent: F.
+        kind: The kind of each event.
+        kinds: All kinds that may occur. No other is computed.
         z: h at the event's position.
         width: h' for an exact event, the rise of h over an interval, and anything finite elsewhere.
         top: h at the upper end of an interval, if known better than `z + width`.

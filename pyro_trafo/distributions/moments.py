@@ -275,6 +275,9 @@ def _searched_mode(distribution: Uncensored, like: Tensor) -> Tensor:
         grid = torch.cat([before + steps * (best - before), best + steps * (after - best), after])
         grid = grid.round() if distribution.basis.has_discrete_domain else grid
         best = _highest(distribution, grid)
+    if not distribution.basis.has_discrete_domain:
+        # A density that is highest just beside a bound has its mode on that bound, whatever mass lies there.
+        best = torch.where(before == lowest, lowest, torch.where(after == highest, highest, best))
     return best.masked_fill(rises_to_zero, 0.0) if distribution.basis.has_positive_domain else best
 
 

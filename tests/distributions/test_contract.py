@@ -82,6 +82,15 @@ def test_entropy_and_mode_of_discrete_responses(d, top):
     assert_close(d.log_prob(d.mode).exp(), mass.amax(0))
 
 
+def test_entropy_and_mode_with_a_mass_on_a_bound():
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    d = pt.LmNN("y ~ x", {"x": x, "y": (x + noise).clip(0)}, bounds=(0, None)).fit().distribution({"x": [-0.1, 2.5]})
+    spread, centre = 1 / d.theta[:, 1].numpy(), (-(d.theta[:, 0] + d.shift) / d.theta[:, 1]).numpy()
+    on_bound, above = stats.norm.cdf(0, centre, spread), stats.truncnorm(-centre / spread, 30, centre, spread)
+    assert_close(d.entropy(), special.entr(on_bound) + special.entr(1 - on_bound) + (1 - on_bound) * above.entropy())
+    assert_close(d.mode, centre.clip(0), rtol=1e-7)
+
+
 def test_probs_are_those_of_pyros_ordered_logistic():
     cutpoints, predictor = double([-1, 0.5, 2]), torch.randn(2, 3)
     d = pt.TransformationDistribution(pt.OrdinalBasis(4), cutpoints, -predictor)

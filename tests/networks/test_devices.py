@@ -38,6 +38,8 @@ def everything(path):
         posterior.predict(data[:3]),
         posterior.distribution(data[:3]).cdf(0.0),
         deep.predict(),
+        fitted.anova().p_value,
+        pt.TransformationRegressor().fit(data[["x"]], data.y).predict_quantiles(data[["x"]], [0.3]),
         deep.ensemble(2, epochs=1).predict(),
     ]
     return np.concatenate([np.asarray(result, float).ravel() for result in results])

@@ -1,5 +1,6 @@
 """What every basis a(y) offers, with generic defaults for a user's own."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -35,6 +36,18 @@ class Basis:
     A subclass gives `size`, `evaluate` and `constrain`. `derivative` and `inverse` have generic
     defaults, which it may replace by closed forms. `a(y)' theta` must run from minus to plus infinity.
     Set `domain = constraints.positive` for a basis in log y.
+
+    Example:
+        >>> class Cubic(Basis):
+        ...     size = 2
+        ...
+        ...     def evaluate(self, y):
+        ...         return torch.stack([torch.ones_like(y), y + y**3], -1)
+        ...
+        ...     def constrain(self, raw):
+        ...         return torch.stack([raw[..., 0], raw[..., 1].exp()], -1)
+        >>> Cubic().inverse(torch.tensor([0.0, 1.0]), torch.tensor(10.0))
+        tensor(2.)
 
     The members that the API reference does not list are hooks for the package's own bases. A subclass may use
     their names for its own purposes: the package then ignores what it finds there.
@@ -107,7 +120,7 @@ class Basis:
         basis, theta, z = shielded(self), widened(theta), widened(z)
         dtype = torch.promote_types(theta.dtype, z.dtype)
         theta, z = theta.to(dtype), z.to(dtype).expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
-        solve = basis._solve if execution.is_indexable(theta, z) else basis._bisect
+        solve = basis._solve if execution.is_indexable(theta, z) else functools.partial(_bisect, basis)
         y = z.detach() if z.is_meta else execution.search(solve, theta, z)
         # The functions of a user's basis may have trainable parameters of their own.
         is_trainable = bool(basis._hook_names) and execution.needs_derivatives(basis.evaluate(z.new_ones(1)))
@@ -190,13 +203,18 @@ class Basis:
         return (y <= 0 if self.has_positive_domain else y == -math.inf), y == math.inf
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
+        """`a(y)' theta`, with `y` `(...)` broadcast against `theta` `(..., size)`."""
         return (self.checked_design(execution.in_full_precision(self.evaluate, y), y) * theta).sum(-1)
 
     def curve_value_and_slope(self, theta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`a(y)' theta` and its derivative in y."""
         return self.curve_value(theta, y), (execution.in_full_precision(self.derivative, y) * theta).sum(-1)
 
     def curve_rise(self, theta: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """`high - low`, the values at `upper` and `lower`, without the cancellation of a narrow interval."""
+        """The rise of the curve from `low` at `lower` to `high` at `upper`.
+
+        Over a narrow interval the difference loses its digits, so there the slope is integrated instead.
+        """
         rise = high - low
         eps = torch.finfo(rise.dtype).eps
         magnitude = (low.abs() + high.abs() + theta.abs().amax(-1)).detach()
@@ -214,16 +232,10 @@ class Basis:
 
     def _solve(self, theta: Tensor, z: Tensor) -> Tensor:
         """`inverse` without derivatives. `z` has the full shape, and rows may be picked by masks."""
-        return self._bisect(theta, z)
-
-    def _bisect(self, theta: Tensor, z: Tensor) -> Tensor:
-        def is_below(y: Tensor) -> Tensor:
-            value = self.curve_value(theta, y)
-            return (value < z) | (value.isnan() & (y < 1)) | self.infinite_sides(y)[0]
-
-        return numerics.bisect(is_below, z).masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
+        return _bisect(self, theta, z)
 
     def is_valid_theta(self, theta: Tensor) -> Tensor:
+        """A mask of shape `(...)`: which rows of `theta` meet `theta_requirement`."""
         return theta.isfinite().all(-1)
 
     def raw_from_theta(self, theta: Tensor) -> Tensor:
@@ -254,11 +266,13 @@ class Basis:
         return execution.up_to_order(2, raw, f"the inverse of {type(self).__name__}.constrain")
 
     def constrain_log_jacobian(self, raw: Tensor) -> Tensor:
+        """The log of the absolute Jacobian determinant of `constrain`, of shape `(...)`."""
         # The forward derivative of torch's slogdet has a wrong derivative of its own.
         triangle = torch.linalg.qr(jacobian(self.constrain, raw)).R
         return triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
     def checked_design(self, design: Tensor, y: Tensor) -> Tensor:
+        """`design`, the result of `evaluate(y)`, if it has the right shape."""
         if design.shape != (*y.shape, self.size):
             raise OptionError(
                 f"{type(self).__name__}.evaluate must turn shape {tuple(y.shape)} into "
@@ -283,7 +297,7 @@ class OrderedBasis(Basis):
 
     @property
     def _unit(self) -> float:
-        """The factor on the increments that makes zeros span -3 to 3."""
+        """The factor on the increments with which raw values of zero give a `theta` from -3 to 3."""
         return 6 / max(self.size - 1, 3) / math.log(2)
 
     def constrain(self, raw: Tensor) -> Tensor:
@@ -312,6 +326,16 @@ class OrderedBasis(Basis):
 
     def constrain_log_jacobian(self, raw: Tensor) -> Tensor:
         return (logsigmoid(raw[..., 1:]) + math.log(self._unit)).sum(-1)
+
+
+def _bisect(basis: Basis, theta: Tensor, z: Tensor) -> Tensor:
+    """The inverse of any continuous basis. It picks no rows, so it can be compiled and run under `vmap`."""
+
+    def is_below(y: Tensor) -> Tensor:
+        value = basis.curve_value(theta, y)
+        return (value < z) | (value.isnan() & (y < 1)) | basis.infinite_sides(y)[0]
+
+    return numerics.bisect(is_below, z).masked_fill(z.isnan() | theta.isnan().any(-1), math.nan)
 
 
 def shielded(basis: Basis) -> Basis:

@@ -44,7 +44,8 @@ class ThetaPrior(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ThetaPrior":
         new = object.__new__(type(self))
-        vars(new).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        new.__dict__.update(self.__dict__)
+        new._batch_shape = torch.Size(batch_shape)
         return new
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -68,7 +69,7 @@ class ThetaPrior(TorchDistribution):
         return self._centre.new_full(self.event_shape, self._scale * _LEVEL_SD)
 
     def _to_independent(self, raw: Tensor) -> Tensor:
-        """A linear map with a determinant of one in size."""
+        """A linear map that preserves volume, and so adds no term to the density."""
         return raw
 
     def _from_independent(self, values: Tensor) -> Tensor:
@@ -79,9 +80,10 @@ class ThetaPrior(TorchDistribution):
 
 
 class RandomWalkPrior(ThetaPrior):
-    """For a midpoint and raw increments. Independent are: the midpoint, the mean increment, and their differences.
+    """The prior of a non-decreasing `theta`, whose raw values are a midpoint and increments.
 
-    It is the first-order random walk of Bayesian P-splines (Lang and Brezger 2004), on the increments.
+    The midpoint, the mean of the increments and the differences between neighbouring increments are independent.
+    This is the first-order random walk of Bayesian P-splines (Lang and Brezger 2004), on the increments.
     """
 
     def __init__(self, support: Coefficients, centre: Tensor, scale: float, roughness: float) -> None:
