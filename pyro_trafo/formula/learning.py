@@ -53,12 +53,14 @@ class ModelOptions:
 
 
 class Typical(NamedTuple):
-    """A sample of a Dask frame has more than its share of rare and extreme rows. These are positions without that."""
+    """A sample of a Dask frame has more than its share of rare and extreme rows. These values make up for that."""
 
-    #: A uniform sample of the rows.
+    #: The positions of a uniform sample of the rows.
     rows: np.ndarray
-    #: Rows, with repeats, for a uniform sample of the responses that is the same whatever the covariates are.
+    #: Positions, with repeats, for a uniform sample of the responses that is the same whatever the covariates are.
     responses: np.ndarray
+    #: For every row of the table, the number of the frame's rows that it stands for.
+    sizes: np.ndarray
 
 
 def learn(
@@ -83,7 +85,8 @@ def learn(
         outcome = sampling.for_training(outcome, table)
     response.check_training(outcome)
     has_strata = any(written.part == "interacting" for written in formula.terms)
-    rows, responses = (slice(None), slice(None)) if typical is None else map(torch.tensor, typical)
+    rows, responses = (slice(None), slice(None)) if typical is None else map(torch.tensor, typical[:2])
+    sizes = 1.0 if typical is None else typical.sizes
     lowest_lag = np.inf if response.levels else min((column.min() for column in lagged), default=np.inf)
     baseline = choose_baseline(
         basis_options, response, outcome.take(responses), options.latent, lowest_lag=lowest_lag, has_strata=has_strata
@@ -134,7 +137,8 @@ def learn(
         coordinates,
         options.latent,
         (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
-        options.baseline_penalty or small_strata_penalty(baseline, [matrix for _, _, matrix in mixtures], outcome),
+        options.baseline_penalty
+        or small_strata_penalty(baseline, [matrix for _, _, matrix in mixtures], outcome, sizes),
         baseline.bounds,
         options.scale_shift,
     )

@@ -9,7 +9,6 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from ..data.table import Table, rows_by_partition
 from ..design.partitioned import refuse_partitions
@@ -56,7 +55,7 @@ def learn_from_frame(options: ModelOptions, partitions: Partitions) -> tuple[Mod
     require_same_frame(partitions, "data")
     options, found, screen = _surveyed(options, partitions)
     chosen, count = cast(Chosen, found.chosen), found.sizes.total()
-    table, rows, weights, typical = _training_table(options, chosen, count)
+    table, rows, typical = _training_table(options, chosen, count)
     spec, sample, _ = learn(options, table, typical)
     if spec.sampling is None:
         warn_of_fractional_weights(sample.outcome.weights)
@@ -65,7 +64,7 @@ def learn_from_frame(options: ModelOptions, partitions: Partitions) -> tuple[Mod
     if any(block.part == "scaling" or averages_of(block.term) for block in spec.blocks):
         sample = spec.observations(table)
     if typical is not None:
-        weights = weights if sample.outcome.weights is None else weights * sample.outcome.weights
+        weights = tensor(typical.sizes) * (1.0 if sample.outcome.weights is None else sample.outcome.weights)
         sample = sample.replace(outcome=sample.outcome.replace(weights=weights))
     frame_rows = FrameRows(
         partitions=Partitions(partitions.frame),
@@ -99,10 +98,8 @@ def _surveyed(options: ModelOptions, partitions: Partitions) -> tuple[ModelOptio
     return options, found, screen.formula
 
 
-def _training_table(
-    options: ModelOptions, chosen: Chosen, count: int
-) -> tuple[Table, np.ndarray, Tensor, Typical | None]:
-    """The table to learn from; for each of its rows the chosen one that it copies, and how many it stands for."""
+def _training_table(options: ModelOptions, chosen: Chosen, count: int) -> tuple[Table, np.ndarray, Typical | None]:
+    """The table to learn from, and for each of its rows the chosen one that it copies."""
     is_whole, uniform = count <= rules.SAMPLE_ROWS, sampling.represented(chosen, count)
     distinct = sampling.labelled_table(options, chosen, is_whole=is_whole)
     _refuse_unless_rowwise(options.formula, distinct)
@@ -112,8 +109,8 @@ def _training_table(
     rows, typical = np.repeat(np.arange(len(copies)), copies), None
     if not is_whole:
         repeats = np.repeat(copies.cumsum() - copies, sampling.response_copies(chosen, responses, count))
-        typical = Typical(np.flatnonzero(uniform[rows]), repeats)
-    return distinct.take(rows), rows, tensor((sizes / copies)[rows]), typical
+        typical = Typical(np.flatnonzero(uniform[rows]), repeats, (sizes / copies)[rows])
+    return distinct.take(rows), rows, typical
 
 
 def _usable(found: Survey, missing: str) -> Chosen:

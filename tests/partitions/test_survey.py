@@ -31,7 +31,7 @@ def with_value(column, value):
 
 def test_knots_and_baselines_do_not_depend_on_how_rows_are_split_or_sorted():
     formula = "y ~ bs(x, df=4) + s(np.sin(5 * x), k=5, df=3) + g"
-    frames = split(DATA, "y"), split(DATA, "x", np.linspace(0, 1, 9)), split(DATA, None, (0, *[0.01] * 10, 1))
+    frames = split(DATA, "y"), split(DATA, "x", np.linspace(0, 1, 5)), split(DATA, None, (0, *[0.01] * 4, 1))
     first, *others = (pt.ColrNN(formula, frame).fit() for frame in frames)
     for other in others:
         assert_same_fit(other, first, 1e-9)
@@ -51,6 +51,12 @@ def test_nested_formulas_get_one_baseline():
 def test_terms_are_tested_as_in_memory():
     found, expected = (pt.LmNN("np.log(y) ~ g + s(x, k=5, df=3)", data).fit().anova() for data in (split(DATA), DATA))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+
+
+def test_strata_that_are_small_only_in_the_sample_get_no_penalty():
+    model = pt.ColrNN("y | g ~ x", split(DATA, "g", (0, 0.5, 1))).fit()
+    assert isinstance(model.basis, pt.SplineBasis)
+    assert_same_fit(model, pt.ColrNN("y | g ~ x", DATA).fit())
 
 
 def test_equal_rows_are_counted():

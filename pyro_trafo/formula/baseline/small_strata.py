@@ -20,15 +20,20 @@ _PRIOR_SD = 5.0
 _FEW_COEFFICIENTS, _MOST_COEFFICIENTS = 250, 4000
 
 
-def small_strata_penalty(baseline: Baseline, mixtures: list[np.ndarray], outcome: Outcome) -> float:
-    """The value for `baseline_penalty`. `mixtures` holds each interacting term's weights on its baselines."""
+def small_strata_penalty(
+    baseline: Baseline, mixtures: list[np.ndarray], outcome: Outcome, sizes: np.ndarray | float
+) -> float:
+    """The value for `baseline_penalty`. `mixtures` holds each interacting term's weights on its baselines.
+
+    `sizes` is the number of rows that each row stands for: one, except in a sample of a Dask frame.
+    """
     size = baseline.basis.size
     coefficients = size * sum(mixture.shape[1] for mixture in mixtures)
     if baseline.spline_gain is None or not isinstance(baseline.basis, SplineBasis):
         return 0.0
     if not size < coefficients <= _MOST_COEFFICIENTS:
         return 0.0
-    weights = likelihood_weights(outcome)
+    weights = likelihood_weights(outcome) * sizes
     rows = np.concatenate([weights @ mixture for mixture in mixtures])
     is_small = (rows.min() if coefficients <= _FEW_COEFFICIENTS else np.median(rows)) < _ROWS_PER_COEFFICIENT * size
     return 1 / (2 * _PRIOR_SD**2 * float(weights.sum())) if is_small else 0.0
