@@ -14,8 +14,11 @@ _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.1, 20.0
 _AMPLITUDE, _HALVING_FREQUENCY = 0.6, 0.2
 #: Gates move this much faster than weights do, so that a column can be shut before the network has fitted its noise.
 _GATE_SPEED = 5.0
-#: An open gate costs this much log-likelihood, so the few rows of a small table keep only the columns that matter.
-_GATE_PENALTY = 3.0
+#: An open gate costs this much log-likelihood, times the root of the number of rows. That is how the score of a
+#: useless column grows, so such a column's gate closes in a table of any size.
+_GATE_PENALTY = 0.15
+#: The penalty comes in over so many steps. At full strength it would close gates before the network has tried them.
+_PENALTY_STEPS = 300
 
 
 class Encoding(nn.Module):
@@ -73,11 +76,12 @@ def silent_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-def gate_penalty(modules: Iterable[nn.Module]) -> Tensor | float:
-    """The lasso penalty on all learned gates, in units of log-likelihood."""
+def gate_penalty(modules: Iterable[nn.Module], total_weight: float, step: int) -> Tensor | float:
+    """The lasso penalty on all learned gates, as a part of the mean loss."""
     encodings = [module[0] for module in modules if isinstance(module, nn.Sequential) and len(module)]
     gated = [one for one in encodings if isinstance(one, Encoding) and one.column_gates.requires_grad]
-    return sum(_GATE_PENALTY * encoding.open_gates() for encoding in gated)
+    rate = _GATE_PENALTY / math.sqrt(total_weight) * min(step / _PENALTY_STEPS, 1.0) ** 2
+    return sum(rate * encoding.open_gates() for encoding in gated)
 
 
 class StackedLinear(nn.Module):

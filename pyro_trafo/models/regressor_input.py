@@ -9,10 +9,13 @@ import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from ..data.table import plain
-from ..errors import DataError
+from ..data.text_columns import refuse_disguised_numbers
+from ..errors import DataError, warn
 
 #: Whole numbers with a larger standard deviation, such as prices, are measurements and not counts.
 _WIDEST_COUNTS = 100
+#: Up to so many distinct numbers that are stored as text are taken for codes, without a warning.
+_FEW_LEVELS = 20
 
 
 class Response(NamedTuple):
@@ -42,11 +45,30 @@ def covariates(estimator: Any, X: Any, *, reset: bool) -> pd.DataFrame:
         raise DataError("X has only 1 sample, and fitting needs rows both to train on and to validate on.")
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     names = getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
-    return pd.DataFrame({name: _typed(pd.Series(column), name) for name, column in zip(names, columns, strict=True)})
+    typed = {name: _typed(pd.Series(column), name) for name, column in zip(names, columns, strict=True)}
+    return pd.DataFrame({name: _as_factor(own, name) for name, own in typed.items()} if reset else typed)
+
+
+def _as_factor(column: pd.Series, name: str) -> pd.Series:
+    """Text is always a factor here, also where a formula would ask whether numbers or dates were meant."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    try:
+        refuse_disguised_numbers(column, name)
+    except DataError:
+        if column.nunique() > _FEW_LEVELS:
+            warn(
+                f"The column {name!r} of X looks like numbers or dates, but it is text, so each value is a category. "
+                "Convert it to numbers, or with .astype('category') if that is meant."
+            )
+        return column.astype("category")
+    return column
 
 
 def _typed(column: pd.Series, name: str) -> pd.Series:
     """An array that mixes numbers and text holds objects, also in its numeric columns."""
+    if column.isna().all():
+        return pd.Series(np.nan, column.index)
     if column.dtype != object:
         return column
     known = column.dropna()

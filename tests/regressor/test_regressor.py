@@ -106,6 +106,15 @@ def test_the_mean_is_finite_and_is_that_of_the_clamped_response(response):
     np.testing.assert_allclose(regressor.predict(new) - y.min(), p.diff().numpy() @ clamped, rtol=3e-4)
 
 
+def test_text_is_a_factor_even_if_it_looks_like_numbers():
+    x = pd.DataFrame({"cylinders": ["4", "6", "8", "rotary"] * 10, "empty": pd.Categorical([None] * 40)})
+    y = np.tile([1.0, 5.0, 2.0, 3.0], 10) + np.linspace(0, 1, 40)
+    regressor = pt.TransformationRegressor(n_members=1, epochs=30, learning_rate=0.02).fit(x, y)
+    assert list(regressor.predict(x[:4]).argsort()) == [0, 2, 3, 1]
+    with pytest.warns(pt.DataWarning, match="'price' of X looks like numbers"):
+        pt.TransformationRegressor(**QUICK).fit(x.assign(price=y.astype(str)), y)
+
+
 def test_counts_get_probabilities():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(1000, 1))

@@ -24,8 +24,8 @@ from .muon import Muon
 from .preconditioning import Preconditioned
 
 _RATE = 3e-3
-#: Muon's rate and that of the whitened coefficients, as multiples of Adam's rate for the networks.
-_MUON_FACTOR, _STRUCTURED_FACTOR = 7.0, 1.0
+#: Muon's rate as a multiple of Adam's. The entries of its step are then about as large as Adam's are.
+_MUON_FACTOR = 7.0
 _ADAM_BETAS = (0.9, 0.99)
 _ADAM_STEPS = 100
 #: The weights that are scored and kept are a moving average over about this many steps.
@@ -34,6 +34,8 @@ _AVERAGED_STEPS = 50
 _COOLING_SHARE = 0.2
 #: A smaller fall of the members' mean validation loss is no progress.
 _MARGIN = 2e-3
+#: Fine detail can take so many steps to show in the loss at all.
+_LEAST_IDLE_STEPS = 200
 
 
 @dataclass
@@ -65,7 +67,7 @@ class BatchedSchedule:
             return epoch - last_progress >= self.patience
         # The longer the loss has been falling, the longer it may pause.
         idle, busy = (epoch - last_progress) * self.batches, last_progress * self.batches
-        return epoch - last_progress >= 3 and idle > min(busy + 30, max(150, busy / 2))
+        return epoch - last_progress >= 3 and idle > max(_LEAST_IDLE_STEPS, busy / 2)
 
 
 class BatchedTraining:
@@ -96,11 +98,10 @@ class BatchedTraining:
         self.shares = (weights / weights.sum(1, keepdim=True)).to(self.device)
         self.modules = {name: stacked([one.modules[name] for one in members]).train() for name in members[0].modules}
         self.whitened = nn.Parameter(coefficients.origin.new_zeros(len(members), layout.size))
-        weights_and_biases = [p for module in self.modules.values() for p in module.parameters() if p.requires_grad]
-        groups = [{"params": weights_and_biases}, {"params": [self.whitened]}]
-        self.adam = torch.optim.Adam(groups, betas=_ADAM_BETAS, fused=True)
+        trained = [p for module in self.modules.values() for p in module.parameters() if p.requires_grad]
+        self.adam = torch.optim.Adam([*trained, self.whitened], betas=_ADAM_BETAS, fused=True)
         self.muon = Muon([layer.weight for module in self.modules.values() for layer in _hidden_layers(module)])
-        self.averages = {p: p.detach().clone() for p in [*weights_and_biases, self.whitened]}
+        self.averages = {p: p.detach().clone() for p in [*trained, self.whitened]}
         self.steps = 0
 
     def run(self, generator: torch.Generator) -> None:
@@ -131,16 +132,15 @@ class BatchedTraining:
         outputs = networks.term_outputs(layout, batch.design.arguments, self._run)
         predictors = layout.predictors(vectors, networks.with_outputs(layout, batch.design, outputs, vectors))
         losses = -(log_likelihoods(layout, predictors, batch.table) * self.shares.index_select(1, rows)).sum(1)
-        penalty = gate_penalty(self.modules.values())
+        penalty = gate_penalty(self.modules.values(), self.penalty.total_weight, self.steps)
         if self.penalty:
-            penalty = penalty + self.penalty.value(layout.linear(vectors)).sum()
-        (losses.sum() * (len(self.observations) / len(rows)) + penalty / self.penalty.total_weight).backward()
+            penalty = penalty + self.penalty.value(layout.linear(vectors)).sum() / self.penalty.total_weight
+        (losses.sum() * (len(self.observations) / len(rows)) + penalty).backward()
 
         rate = self._rate()
         if self.steps >= _ADAM_STEPS:
             self.muon.step(_MUON_FACTOR * rate)
-        for group, factor in zip(self.adam.param_groups, (1.0, _STRUCTURED_FACTOR), strict=True):
-            group["lr"] = factor * rate
+        self.adam.param_groups[0]["lr"] = rate
         self.adam.step()
         self.steps += 1
         # At first the average is short, or it would lag far behind.

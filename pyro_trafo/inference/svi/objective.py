@@ -38,6 +38,7 @@ class Objective:
         self.elbo: ELBO | None = loss if isinstance(loss, ELBO) else None
         self.function: Any = loss if self.elbo is None else None
         device = coefficients.origin.device
+        self._steps = 0
         self._likes = {name: networks.parameter_like(module, device) for name, module in modules.items()}
 
     def svi(self, optimizer: PyroOptim) -> SVI:
@@ -58,8 +59,9 @@ class Objective:
                 pyro.factor("y", -self._row_losses(distribution, batch))
         if self.penalty:
             pyro.factor("priors", -self._mean_penalty(vector) / self.shard.size)
-        if isinstance(on_gates := gate_penalty(self.modules.values()), Tensor):
-            pyro.factor("gates", -on_gates / (self.penalty.total_weight * self.shard.size))
+        self._steps += 1
+        if isinstance(on_gates := gate_penalty(self.modules.values(), self.penalty.total_weight, self._steps), Tensor):
+            pyro.factor("gates", -on_gates / self.shard.size)
 
     @torch.no_grad()
     def score(self, feed: MemoryFeed | PartitionFeed, *, penalised: bool = False) -> float:
