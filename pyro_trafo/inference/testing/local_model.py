@@ -5,15 +5,17 @@ So it is normal even where the estimate rests on a bound of the baseline, or has
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import sparse
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from ...design.layout import Layout
 from ...design.partitioned import TrainingRows, in_memory
 from ...design.penalties import Penalty
+from ...distributions.likelihood import log_contribution
 from ..estimate import covariance_among
 from ..hessian import scores
 from ..hessian.chain_rule import pulled_back
@@ -22,6 +24,9 @@ from ..hessian.partitioned import likelihood_of
 from ..hessian.scores import Meat, RowDerivatives, RowMatrix
 from .directions import Direction, Rank, changes
 from .significance import EfficientScore
+
+#: A search along a Newton step goes up to this multiple of it, and ends within this share of its range.
+_LONGEST_STEP, _STEP_TOLERANCE = 3.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,35 @@ class LocalModel:
             by_unit -= units.scores.times(self._to_linear(regression))
             variance = by_unit.T @ by_unit + _form(self._penalty_matrix, regression)
         score = self._total.gradient @ regression - gradient
-        return EfficientScore(score, _symmetric(information - cross.T @ regression), information.diagonal(), variance)
+        gain = functools.partial(self._gain_along, directions, rank, regression)
+        efficient = _symmetric(information - cross.T @ regression)
+        return EfficientScore(score, efficient, information.diagonal(), variance, gain)
+
+    def _gain_along(self, directions: list[Direction], rank: Rank, regression: Tensor, step: Tensor) -> float:
+        """Twice the most that the penalised log-likelihood gains along a step, which the other coefficients follow."""
+        following, moves = self._to_linear(-regression @ step[:, None]), []
+        for own in self.pieces:
+            (in_z, in_width), ones = changes(directions, rank, own), torch.ones_like(own.slopes.z)
+            in_z, in_width = in_z @ step + _as_matrix(own, ones, None).times(following)[:, 0], in_width @ step
+            if own.slopes.w is not None:
+                in_width += _as_matrix(own, 0 * ones, ones).times(following)[:, 0]
+            moves.append((in_z, in_width))
+        penalty = replace(self.penalty, sparse=None)
+
+        def objective(length: float) -> float:
+            total = penalty.value(self.linear + length * following[:, 0])
+            for (_, piece, values, _), (in_z, in_width) in zip(self.pieces, moves, strict=True):
+                z, width = values.z + length * in_z, values.width + length * in_width
+                rows = log_contribution(self.layout.latent, z, (piece.kind,), z, width)
+                total = total - (rows.sum() if piece.weights is None else rows @ piece.weights)
+            return float(total)
+
+        # h must go on rising at every observed response.
+        pairs = [(own, move[1]) for own, move in zip(self.pieces, moves, strict=True) if own.slopes.w is not None]
+        fastest = max((float((-in_width / own.values.width).max()) for own, in_width in pairs), default=0.0)
+        longest = 1 / max(fastest, 1 / _LONGEST_STEP)
+        best = minimize_scalar(objective, bounds=(0, longest), options={"xatol": _STEP_TOLERANCE * longest})
+        return max(2 * (objective(0.0) - best.fun), 0.0)
 
     @functools.cached_property
     def _total(self) -> Expansion:

@@ -7,6 +7,7 @@ for the choice of the smoothness, which a chi-square with the effective degrees 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,8 @@ class EfficientScore(NamedTuple):
     marginal: Tensor
     #: The sandwich estimate of the score's variance, if that is not to be the information.
     variance: Tensor | None
-
-    def part(self, index: Tensor) -> "EfficientScore":
-        variance = None if self.variance is None else self.variance[index][:, index]
-        return EfficientScore(self.score[index], self.information[index][:, index], self.marginal[index], variance)
+    #: Gives twice the most that the log-likelihood gains along a step in the coefficients, if that can be worked out.
+    gain_along: Callable[[Tensor], float] | None = None
 
     def given(self, tested: Tensor, others: Tensor) -> "EfficientScore":
         """The `tested` part, once the coefficients in `others` are estimated too."""
@@ -58,7 +57,14 @@ class EfficientScore(NamedTuple):
         rows = torch.eye(len(self.score), dtype=torch.float64)
         rows = rows[tested] - self.information[tested][:, others] @ root @ root.T @ rows[others]
         variance = None if self.variance is None else rows @ self.variance @ rows.T
-        return EfficientScore(rows @ self.score, rows @ self.information @ rows.T, self.marginal[tested], variance)
+        gain = self.gain_along
+        return EfficientScore(
+            rows @ self.score,
+            rows @ self.information @ rows.T,
+            self.marginal[tested],
+            variance,
+            None if gain is None else lambda step: gain(step @ rows),
+        )
 
 
 def wald_test(estimates: Tensor, covariance: Tensor, df: float) -> Significance:
@@ -94,15 +100,30 @@ def score_test(efficient: EfficientScore, penalties: list[Tensor], df: float = m
     shares, rotation = _data_shares(efficient, root, penalties)
     root = root @ rotation
     normal = efficient.score @ root
-    if efficient.variance is not None:
+    variance = None if efficient.variance is None else root.T @ efficient.variance @ root
+    if efficient.gain_along is not None and (shares == 1).all() and (variance is None or len(normal) > 1):
+        # The observed information is noisy in small strata, where Rao's statistic is then too large. The likelihood
+        # ratio along the Newton step is the same in large samples, and much nearer to a chi-square in small ones.
+        statistic = efficient.gain_along(root @ normal)
+        return chi_square_test(statistic, len(normal)) if variance is None else _rao_scott(statistic, variance)
+    if variance is not None:
         # Few clusters inform few directions, and the smoothest ones matter most. The unpenalised ones are all needed.
-        normal = _standardised(normal, root.T @ efficient.variance @ root, df)
+        normal = _standardised(normal, variance, df)
         if len(normal) < max(1, int((shares == 1).sum())):
             return Significance(math.nan, len(shares), math.nan)
         shares = shares[: len(normal)]
     if (shares == 1).all():
         return chi_square_test(float(normal.square().sum()), len(normal))
     return _restricted_likelihood_ratio(normal.numpy(), shares.numpy())
+
+
+def _rao_scott(statistic: float, variance: Tensor) -> Significance:
+    """The second-order correction of Rao and Scott, given the variance of the whitened score."""
+    mean, square = float(variance.trace()), float(variance.square().sum())
+    if torch.linalg.matrix_rank(variance, rtol=_SPANNED, hermitian=True) < len(variance):
+        # There are too few clusters to show how the score varies.
+        return Significance(math.nan, len(variance), math.nan)
+    return chi_square_test(statistic * mean / square, mean**2 / square)
 
 
 def _inverse_root(information: Tensor, marginal: Tensor) -> Tensor:

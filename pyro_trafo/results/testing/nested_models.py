@@ -17,6 +17,8 @@ from .terms import TermTests
 #: The chi-square serves for baselines by stratum if they are straight or have at most so many thresholds, and if each
 #: added parameter has so many rows.
 _FEW_THRESHOLDS, _ROWS_PER_PARAMETER = 6, 15
+#: A cubic polynomial has so many coefficients, and they rarely rest on a bound.
+_FEW_COEFFICIENTS = 4
 #: A log-likelihood may fall short of a nested model's by the solver's tolerance.
 _ROUNDING = 1e-3
 _SWAP = "This model adds nothing to the smaller one. Swap them."
@@ -78,16 +80,18 @@ def _chosen_test(larger: PointFit, smaller: PointFit) -> tuple[str, Significance
     added, replaced = _only_in(larger, smaller), _only_in(smaller, larger)
     same_basis = repr(layouts[0].basis) == repr(layouts[1].basis)
     adds_baselines = any(block.form == "mixture" for block in added)
+    # Against a straight baseline, many of a flexible one's coefficients rest on bounds.
+    adds_curve = is_straight(layouts[1]) and layouts[0].basis.size > _FEW_COEFFICIENTS
     if not any(layout.robust or layout.quadratics or layout.sparse is not None for layout in layouts):
-        if not adds_baselines or _has_regular_baselines(larger, smaller):
-            return "likelihood ratio", _likelihood_ratio(larger, smaller, counts_bounds=not same_basis)
+        if not (adds_baselines or adds_curve) or (not adds_curve and _has_regular_baselines(larger, smaller)):
+            return "likelihood ratio", _likelihood_ratio(larger, smaller)
         if not all(isinstance(fit.observations, Observations) for fit in (larger, smaller)):
             warn(
-                "Without the training rows in memory, the test of an interacting term is only approximate. "
-                "Fit both models to a frame in memory for one that holds its level.",
+                "Without the training rows in memory, a test of the baselines can only use the chi-square, which does "
+                "not hold its level here and mostly rejects too rarely. Fit both models to a frame in memory.",
                 TrafoWarning,
             )
-            return "likelihood ratio", _likelihood_ratio(larger, smaller, counts_bounds=True)
+            return "likelihood ratio", _likelihood_ratio(larger, smaller)
 
     added = [block for block in added if block.form != "offset"]
     _require_only_terms_differ(larger, smaller, added, same_basis)
@@ -145,8 +149,7 @@ def _has_regular_baselines(larger: PointFit, smaller: PointFit) -> bool:
     )
 
 
-def _likelihood_ratio(larger: PointFit, smaller: PointFit, *, counts_bounds: bool) -> Significance:
-    """Where the baselines differ, coefficients on a bound are no degrees of freedom (Susko 2013, Biometrika 100)."""
+def _likelihood_ratio(larger: PointFit, smaller: PointFit) -> Significance:
     statistic, df = 2 * (larger.log_likelihood - smaller.log_likelihood), larger.edf - smaller.edf
     if df <= 0:
         raise OptionError(
@@ -154,6 +157,4 @@ def _likelihood_ratio(larger: PointFit, smaller: PointFit, *, counts_bounds: boo
         )
     if statistic < -_ROUNDING:
         raise OptionError("The models are not nested, or this one has not converged. Compare their aic instead.")
-    if counts_bounds:
-        df = max(1, df - _on_bounds(larger) + _on_bounds(smaller))
     return chi_square_test(max(statistic, 0.0), df)
