@@ -10,6 +10,8 @@ from .errors import OptionError
 from .messages import closest, few
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+#: Beyond this, floats skip whole numbers.
+_LARGEST_WHOLE_FLOAT = 2.0**53
 
 
 def check_choice(option: str, value: Any, choices: Iterable[str]) -> None:
@@ -21,8 +23,15 @@ def check_choice(option: str, value: Any, choices: Iterable[str]) -> None:
         raise OptionError(f"Unknown {option} {shown}. {hint}{listed}")
 
 
+def is_whole(value: Any) -> bool:
+    """Whether it is an integer, or a float such as `1e4` that stands for exactly one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    return isinstance(value, numbers.Integral) or (abs(value) <= _LARGEST_WHOLE_FLOAT and value % 1 == 0)
+
+
 def check_count(option: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if not is_whole(value) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

@@ -11,7 +11,7 @@ from typing import Any
 import formulaic
 import pandas as pd
 
-from ..arguments import check_keywords
+from ..arguments import check_count, check_keywords
 from ..errors import FormulaError, OptionError
 from ..terms.base import Term
 from ..terms.linear import Linear
@@ -242,6 +242,7 @@ class FormulaReader:
         steps = [step for one in given for step in (one if isinstance(one, range | list | tuple) else [one])]
         if not steps:
             raise FormulaError(f"{label} needs at least one lag, as in atplag(1, 2) or atplag(1:3).")
+        steps = [check_count(f"In {label}, a lag", step) for step in steps]
         columns = {step: self.lags.add(self.response.parts["time"], step, label) for step in steps}
         if self.autoregression is not None:
             label, columns = f"{self.autoregression[0]} + {label}", self.autoregression[1] | columns

@@ -34,6 +34,11 @@ class FitInterface:
     def _fit(self) -> Fit:
         raise NotImplementedError
 
+    @property
+    def _evaluated(self) -> Fit:
+        """What predictions and scores without standard errors come from."""
+        return self._fit
+
     @suggests_keywords
     def distribution(self, newdata: Any = None) -> AnyDistribution:
         """The float64 distribution of every row. Ordinal levels are 0, 1, ...; an incomplete row is NaN.
@@ -42,7 +47,7 @@ class FitInterface:
             A `TransformationDistribution`. For a posterior, and for an ensemble that pools densities, it is a
             Pyro distribution that mixes such `components` by its `weights`.
         """
-        return simulation.distribution(self._fit, self._fit.rows(newdata))
+        return simulation.distribution(self._evaluated, self._evaluated.rows(newdata))
 
     @suggests_keywords
     def simulate(
@@ -50,7 +55,7 @@ class FitInterface:
     ) -> pd.DataFrame:
         """Uncensored draws of the response: rows by `n`. `entry` and `new_levels` are as in `predict`."""
         return simulation.simulate(
-            self._fit, rows_with_entry(self._fit.taking(new_levels), newdata, entry), n, seed, entry
+            self._evaluated, rows_with_entry(self._evaluated.taking(new_levels), newdata, entry), n, seed, entry
         )
 
     @suggests_keywords
@@ -60,7 +65,7 @@ class FitInterface:
 
         For a discrete or censored row, the PIT is drawn between the cdf's values at the event's ends.
         """
-        return on_frames.for_each_row(self._fit, newdata, lambda fit, rows: residuals(fit, type, rows))
+        return on_frames.for_each_row(self._evaluated, newdata, lambda fit, rows: residuals(fit, type, rows))
 
     @suggests_keywords
     def log_likelihood(
@@ -73,7 +78,7 @@ class FitInterface:
             pointwise: Give a Series instead, with NaN for incomplete rows and those without a full history.
             new_levels: `"nan"` takes a row with a level that training did not see as incomplete, with a warning.
         """
-        return on_frames.log_likelihood(self._fit.taking(new_levels), newdata, pointwise)
+        return on_frames.log_likelihood(self._evaluated.taking(new_levels), newdata, pointwise)
 
     @suggests_keywords
     @outside_inference_mode
@@ -100,7 +105,7 @@ class FitInterface:
         Returns:
             The score; with `level`, the named tuple `(estimate, lower, upper)`.
         """
-        return on_frames.score(self._fit.taking(new_levels), newdata, metric, level, q)
+        return on_frames.score(self._evaluated.taking(new_levels), newdata, metric, level, q)
 
     @suggests_keywords
     @outside_inference_mode
@@ -166,7 +171,7 @@ class FitInterface:
         Returns:
             Steps by paths, on the index of `future` if that is given, and numbered from one otherwise.
         """
-        return forecasting.forecast(self._fit, horizon, future, history, n_paths, seed)
+        return forecasting.forecast(self._evaluated, horizon, future, history, n_paths, seed)
 
     @outside_inference_mode
     def plot(self, type: str | None = None, newdata: Any = None, **options: Any) -> Any:

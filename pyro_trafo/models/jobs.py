@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 import pickle
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import joblib
 import torch
 
+from ..arguments import is_whole
 from ..design.layout import Layout
 from ..design.partitioned import TrainingRows
 from ..errors import OptionError, TrafoWarning, TrainingError, warn
@@ -43,9 +43,9 @@ def split_options(
 
 def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs: int, noun: str) -> list[Result | str]:
     """Each job's result, or why it failed. Failures are reported by number; if all fail, that is an error."""
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+    if not is_whole(n_jobs) or n_jobs == 0:
         raise OptionError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    quiet = dataclasses.replace(options, progress=False)
+    n_jobs, quiet = int(n_jobs), dataclasses.replace(options, progress=False)
     tasks = [joblib.delayed(_run)(job, quiet, device, torch.get_default_dtype()) for job in jobs]
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     results, messages = [], {}

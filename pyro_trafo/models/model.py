@@ -18,7 +18,7 @@ from ..distributions import Basis
 from ..distributions.bases.base import shielded
 from ..distributions.torch_latent import as_latent
 from ..errors import FormulaError, OptionError
-from ..formula.baseline.options import BasisOptions
+from ..formula.baseline.options import BasisOptions, response_type_named
 from ..formula.formula import FormulaReader
 from ..formula.learning import ModelOptions
 from ..formula.modules import private_sources
@@ -69,7 +69,8 @@ class TransformationModel(FitInterface):
         log_first: Whether it is a function of the logarithm.
         bounds: `(lower, upper)`, either of which may be None. A response at a bound is censored there, and the
             probability beyond a bound lies on it.
-        response_type: `"continuous"`, `"count"` or `"ordinal"`, in place of the detected type.
+        response_type: `"continuous"`, `"count"` or `"ordinal"`, in place of the detected type. `"ordered"` and
+            `"survival"` stand for the last and the first. For counts, any continuous `basis` is taken at the counts.
         scale_shift: Whether the scale multiplies the shift too, `h = scale(x) * (a(y)' theta(x) + shift(x))`, as in
             ordinary location-scale regression.
         weights: Case weights: a column's name, or one number for each row.
@@ -77,7 +78,8 @@ class TransformationModel(FitInterface):
         cluster: The column that names groups of dependent rows, for cluster-robust errors. It implies `robust`.
         networks: Torch modules, or functions that build them, by their names in the formula.
         terms: Subclasses of `Term`, by their names in the formula.
-        start: Initial values by term or coefficient name, or `"baseline"` for theta.
+        start: Initial values by term or coefficient name, or `"baseline"` for theta. With any, the model predicts
+            and scores before it is trained.
         fixed: Values to hold, named likewise.
         baseline_penalty: The weight of theta's squared second differences beside the mean loss.
         missing: `"drop"` leaves out incomplete rows with a warning; `"raise"` refuses them.
@@ -137,6 +139,7 @@ class TransformationModel(FitInterface):
         for name, given in by_name.items():
             if not (given is None or isinstance(given, Mapping | pd.Series)):
                 raise OptionError(f"{name} must be a dict by name, not {type(given).__name__}.")
+        response_type = response_type_named(response_type)
         if self._imposed_type and response_type not in (None, self._imposed_type):
             raise OptionError(f"{type(self).__name__} is for {self._imposed_type} responses. Use TransformationModel.")
         basis = self._default_basis if basis is None else basis
@@ -379,7 +382,9 @@ class TransformationModel(FitInterface):
             table = rows_with_entry(fit, rows, entry)
             return predict_with_band(fit, table, Query.build(fit, table, type, q, p, n_grid, entry), level)
 
-        return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
+        if level is not None:
+            self._fit.require_trained()
+        return for_each_row(self._evaluated.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
     def to_pyro(self, prior: Any = None) -> Callable[[], torch.Tensor]:
@@ -491,6 +496,11 @@ class TransformationModel(FitInterface):
             assert self._deferred is not None
             self._current = self._deferred(Shard())
         return self._current
+
+    @property
+    def _evaluated(self) -> PointFit:
+        is_started = self._setup is not None and bool(self._setup.options.start)
+        return self._fit.at_start if is_started and not self._fit.is_trained else self._fit
 
     def _trainable(self) -> tuple[PointFit, Setup]:
         self._fit.training_rows()

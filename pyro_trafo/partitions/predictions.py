@@ -152,7 +152,7 @@ def _frame_for(fit: Fit, newdata: Any) -> Any:
     frame = fit.frame if newdata is None else newdata
     if not is_dask_frame(frame):
         return None
-    fit.require_trained()
+    fit.require_values()
     if fit.spec.lags.lags:
         refuse_partitions("A model with lags")
     return frame

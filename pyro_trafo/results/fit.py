@@ -79,6 +79,9 @@ class Fit:
     def require_trained(self) -> None:
         """Only a single estimate can be untrained."""
 
+    def require_values(self) -> None:
+        """For what needs coefficients, but not their errors."""
+
     def taking(self, new_levels: str) -> Self:
         """The fit for one call with this `new_levels` option."""
         check_choice("new_levels", new_levels, ("raise", "nan"))
@@ -86,7 +89,7 @@ class Fit:
 
     def rows(self, newdata: Any, *, needs_response: bool = False, also: Collection[str] = ()) -> Table:
         """The user's data as a table, or the training data for None. `also` names further columns of `newdata`."""
-        self.require_trained()
+        self.require_values()
         if newdata is not None:
             table = self.spec.read(newdata, needs_response=needs_response, also=also)
             return self.spec.skipping_new_levels(table) if self.skips_new_levels else table
@@ -112,6 +115,8 @@ class PointFit(Fit):
     #: What a file keeps of the results that need the rows: tests of penalised terms, and limits of random effects' sds.
     recorded_tests: Mapping[str, Significance] | None = None
     recorded_limits: Mapping[str, tuple[float, float]] | None = None
+    #: Whether it is untrained, but holds the starting values that the user asked for.
+    is_at_start: bool = False
 
     def predictors(self, design: Design) -> Predictors:
         return self.estimate.predictors(self.spec.layout, design)
@@ -123,6 +128,15 @@ class PointFit(Fit):
     def require_trained(self) -> None:
         if not self.is_trained:
             raise NotFittedError(f"This {self.model_name} is not trained yet. Call fit() first.")
+
+    def require_values(self) -> None:
+        if not self.is_at_start:
+            self.require_trained()
+
+    @functools.cached_property
+    def at_start(self) -> "PointFit":
+        """An untrained fit that can be evaluated, at the values that training starts from."""
+        return replace(self, estimate=self.current_estimate(), is_at_start=True)
 
     def training_observations(self, feature: str = "This call") -> Observations:
         """For a `feature` that needs all rows at once."""
@@ -152,7 +166,7 @@ class PointFit(Fit):
         if self.recorded_log_likelihood is not None:
             return self.recorded_log_likelihood
         if isinstance(self.observations, Partitioned):
-            self.require_trained()
+            self.require_values()
             return self.log_likelihood_of(self.observations)
 
         def measure(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:

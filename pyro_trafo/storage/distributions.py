@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import Basis, BernsteinBasis, CountBasis, LinearBasis, LogLinearBasis, OrdinalBasis
+from ..distributions.bases.at_counts import BasisAtCounts
 from ..distributions.bases.spline import CountSpline, SplineBasis
 from ..distributions.bases.thresholds import StepBasis
 from ..distributions.latents import NAMED_LATENTS, Latent
@@ -37,6 +38,8 @@ _FAMILIES = ("Normal", "Logistic", "Gumbel", "Laplace", "Cauchy", "AsymmetricLap
 
 
 def basis_record(basis: Basis) -> dict[str, Any]:
+    if isinstance(basis, BasisAtCounts):
+        return {"type": "at_counts", "curve": basis_record(basis.original)}
     for name, (kind, arguments) in _BASES.items():
         if type(basis) is kind:
             return {"type": name} | {argument: getattr(basis, argument) for argument in arguments}
@@ -44,8 +47,12 @@ def basis_record(basis: Basis) -> dict[str, Any]:
 
 
 def read_basis(record: Record, supplied: Basis | None) -> Basis:
-    if (name := record["type"].choice([*_BASES, "own"])) == "own":
+    if (name := record["type"].choice([*_BASES, "at_counts", "own"])) == "own":
         return _recognised(record, "basis", supplied, _basis_values)
+    if name == "at_counts":
+        curve = read_basis(record["curve"], supplied.original if isinstance(supplied, BasisAtCounts) else supplied)
+        record.require(not curve.has_discrete_domain, "must have a continuous curve")
+        return BasisAtCounts(curve)
     kind, arguments = _BASES[name]
     return kind(**{argument: read(record[argument]) for argument, read in arguments.items()})
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from ...design.rows import Outcome
 from ...distributions import Basis, LinearBasis, LogLinearBasis, OrdinalBasis, SplineBasis
+from ...distributions.bases.at_counts import BasisAtCounts
 from ...distributions.bounds import Bounds
 from ...distributions.latents import Latent
 from ...errors import DataError, OptionError
@@ -125,7 +126,8 @@ def _without_options(
     if name == "step":
         return step_basis(response, outcome, has_strata=has_strata)
     if response.levels is None:
-        return name if isinstance(name, Basis) else LinearBasis() if name == "linear" else LogLinearBasis()
+        basis = name if isinstance(name, Basis) else LinearBasis() if name == "linear" else LogLinearBasis()
+        return BasisAtCounts(basis) if response.type == "count" and not basis.has_discrete_domain else basis
     count = len(response.levels)
     if isinstance(name, OrdinalBasis) and name.n_levels != count:
         raise OptionError(f"{name!r} does not fit {response.label!r}, which has {count} levels.")

@@ -23,6 +23,14 @@ _TYPE_OF_BASIS = {
 }
 
 
+#: deeptrafo's names for two types of response. Censoring is written in the formula, and needs no type of its own.
+_OTHER_NAMES = {"ordered": "ordinal", "survival": "continuous"}
+
+
+def response_type_named(name: str | None) -> str | None:
+    return _OTHER_NAMES.get(name, name) if isinstance(name, str) else name
+
+
 class Inherited(NamedTuple):
     """What a fold keeps of the baseline that all rows gave."""
 
@@ -53,7 +61,7 @@ class BasisOptions:
 
     def __post_init__(self) -> None:
         if self.order is not None:
-            (check_spline_order if self.basis == "spline" else check_order)(self.order)
+            self.order = (check_spline_order if self.basis == "spline" else check_order)(self.order)
         if not isinstance(self.bounds, Bounds | None):
             self.bounds = _checked_bounds(self.bounds)
         if self.support is not None:
@@ -67,14 +75,17 @@ class BasisOptions:
             self.basis, self.response_type = ("ordinal",) * 2 if self.response_type == "ordinal" else ("step", None)
         if isinstance(self.basis, Basis):
             if self.basis.has_discrete_domain and self.basis.working_coordinates is None:
-                raise OptionError("In a formula model, a basis of your own must be continuous.")
+                raise OptionError(
+                    "In a formula model, a basis of your own must be continuous. "
+                    "With response_type='count', it is taken at the counts."
+                )
             own = self.basis.response_type
         elif self.basis is not None:
             check_choice("basis (a name, or an instance of Basis)", self.basis, _TYPE_OF_BASIS)
             own = _TYPE_OF_BASIS[self.basis]
         else:
             return
-        if own is None or (self.basis == "bernstein" and self.response_type == "count"):
+        if own is None or (own == "continuous" and self.response_type == "count"):
             return
         if self.response_type not in (None, own):
             raise OptionError(f"The basis {self.basis!r} is for a {own} response, not a {self.response_type} one.")

@@ -42,11 +42,11 @@ class Lags:
 
     def add(self, expression: Expression, steps: int, where: str) -> str:
         """Register a lag, and give the name of its column."""
-        check_count(f"In {where}, a lag", steps)
+        steps = check_count(f"In {where}, a lag", steps)
         column = f"{OWN}lag({expression.label}, {steps})"
         if all(lag.column != column for lag in self.lags):
             inner = max((lag.depth for lag in self.lags if lag.column in expression.columns), default=0)
-            self.lags.append(Lag(column, expression, int(steps), int(steps) + inner))
+            self.lags.append(Lag(column, expression, steps, steps + inner))
         return column
 
     def add_call(self, call: ast.Call, binder: Binder) -> str:

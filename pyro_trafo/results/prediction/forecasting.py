@@ -32,7 +32,7 @@ def read_history(spec: ModelSpec, history: Any) -> Table:
 
 def forecast(fit: Fit, horizon: int, future: Any, history: Any, n_paths: int, seed: int | None) -> pd.DataFrame:
     horizon, n_paths = check_count("horizon", horizon), check_count("n_paths", n_paths)
-    fit.require_trained()
+    fit.require_values()
     layout = fit.spec.layout
     # The result is copied into a frame, and each step holds a design and the basis at each lag for every path.
     per_path = 3 * horizon + 3 * layout.autoregressive.stop + (8 + fit.spec.lags.depth) * layout.basis.size

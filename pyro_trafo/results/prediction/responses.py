@@ -42,7 +42,7 @@ def responses_frame(
 
 def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
     """Responses across the training range; all levels of an ordinal response."""
-    check_count("n_grid", n_grid, 2)
+    n_grid = check_count("n_grid", n_grid, 2)
     if spec.response.levels is not None:
         return spec.response.levels
     if spec.response.type == "count":
