@@ -14,6 +14,7 @@ from ..errors import DataError, OptionError
 from ..isolation import isolated
 from ..seeds import Stream, child_seed
 from .model_spec import ModelSpec
+from .sampling import CLUSTERS
 from .syntax.lags import SERIES
 
 _DEFAULT_SPLIT = 0.15
@@ -92,9 +93,14 @@ def folds_of(folds: Any, table: Table, kept: np.ndarray, labels: np.ndarray, see
     usable, is_series = np.flatnonzero(kept), SERIES in table.columns
     if isinstance(folds, numbers.Number):
         count = check_count("folds", folds, 2)
-        if count + is_series > len(usable):
-            raise OptionError(f"folds is {count}, but there are only {len(usable)} rows.")
-        block = (_order(table, kept, seed) * (count + is_series)).astype(int)
+        order, units = _order(table, kept, seed), "rows"
+        if CLUSTERS in table.columns and not is_series:
+            # Rows of one cluster on both sides would make the held-out loss too good.
+            codes, clusters = pd.factorize(table.columns[CLUSTERS][kept])
+            order, units = _order(table, np.ones(len(clusters), dtype=bool), seed)[codes], "clusters"
+        if count + is_series > (most := len(clusters if units == "clusters" else usable)):
+            raise OptionError(f"folds is {count}, but there are only {most} {units}.")
+        block = (order * (count + is_series)).astype(int)
         pairs = [
             (usable[block < j if is_series else block != j], usable[block == j])
             for j in range(is_series, count + is_series)

@@ -62,6 +62,7 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any) -> f
     scores.check_metric(metric, q)
     if metric not in _SUMMED_METRICS:
         refuse_partitions(f"metric={metric!r}")
+    scores.refuse_limits_for_clusters(fit, level, "a Dask frame")
     quantile = None if level is None else ndtri((1 + check_share("level", level)) / 2)
     sums = _summed_scores(fit, newdata, metric, q)
     if quantile is None:

@@ -10,6 +10,7 @@ from scipy.special import expit, logit, ndtri
 from torch import Tensor
 
 from ...arguments import check_choice, check_share
+from ...data.table import read_table
 from ...design import scoring
 from ...design.mixture import AnyDistribution
 from ...design.rows import Design, Outcome, tensor
@@ -69,16 +70,38 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = Non
     check_metric(metric, q)
     level = None if level is None else check_share("level", level)
     if metric == "concordance":
+        refuse_limits_for_clusters(fit, level, "metric='concordance'")
         return _concordance(fit, newdata, level, q)
     scored = ready_to_sum(fit, of_rows(fit, newdata, metric, q), newdata)
     if level is None:
         return float(scored.mean())
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
+    if (clusters := _clusters(fit, newdata)) is not None:
+        codes = pd.factorize(clusters[scored.counted], use_na_sentinel=False)[0]
+        values, weights = (
+            np.bincount(codes, values * weights) / np.bincount(codes, weights),
+            np.bincount(codes, weights),
+        )
     generator = np.random.default_rng(child_seed(fit.seed, Stream.BOOTSTRAP))
     resamples = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
     means = [values[rows] @ weights[rows] / weights[rows].sum() for rows in resamples]
     limits = np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="closest_observation")
     return Score(float(scored.mean()), *map(float, limits))
+
+
+def _clusters(fit: Fit, newdata: Any) -> pd.Series | None:
+    """The rows' clusters, which a bootstrap resamples whole."""
+    if (name := fit.spec.sampling and fit.spec.sampling.cluster) is None:
+        return None
+    return (fit.rows(None) if newdata is None else read_table(newdata, [name])).columns[name]
+
+
+def refuse_limits_for_clusters(fit: Fit, level: float | None, where: str) -> None:
+    if level is not None and fit.spec.sampling is not None and fit.spec.sampling.cluster is not None:
+        raise OptionError(
+            f"With {where}, the limits of a score take the rows as independent, and so would ignore cluster=. "
+            "Leave out level=, and resample the clusters yourself."
+        )
 
 
 def of_rows(fit: Fit, newdata: Any, metric: str, q: Any) -> Scored:
