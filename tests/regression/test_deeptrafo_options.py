@@ -85,7 +85,7 @@ def test_whole_numbers_may_be_written_as_floats():
             model.coef("autoregressive").to_dict(),
             model.predict(DATA[["x"]].assign(y=DATA.y), "cdf", q=0.0).dropna().to_numpy().tolist(),
             model.simulate(n=whole(2), seed=whole(0)).dropna().to_numpy().tolist(),
-            model.posterior("laplace", draws=whole(10)).coef().to_dict(),
+            model.posterior("laplace", draws=whole(10)).coef().to_numpy().tolist(),
             members.predict(DATA[["x"]], "cdf", n_grid=whole(3)).to_numpy().tolist(),
         ]
 
