@@ -32,6 +32,8 @@ _DATES = (
     r"\d+ days?,? [\d:.]+",
 )
 _DATE = re.compile("|".join(_DATES), re.IGNORECASE)
+#: What copying leaves around a value: an HTML element, Markdown's bold type, colour codes, and characters of no width.
+_MARKUP = re.compile(r"^<(\w+)[^<>]*>(?P<inner>.+)</\1>$|^\*\*(?P<strong>[^*]+)\*\*$|\x1b\[[\d;]*m|[\u200b\ufeff]")
 _NO_VALUE = {"", "?", "-", ".", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
@@ -77,6 +79,7 @@ def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:
     for level in levels:
         if isinstance(level, str):
             folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            folded = _MARKUP.sub(lambda match: match["inner"] or match["strong"] or "", folded) or folded
             spellings[folded.removesuffix(".") or folded].append(level)
     if "" in spellings:
         warn(
@@ -84,7 +87,8 @@ def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:
         )
     if similar := [group for group in spellings.values() if len(group) > 1]:
         warn(
-            f"{label!r} has levels that differ only in case or spaces, or by a trailing full stop: {few(similar)}. "
+            f"{label!r} has levels that differ only in case or spaces, by a trailing full stop or by markup: "
+            f"{few(similar)}. "
             "They are fitted as separate levels; if they are one, clean them with "
             ".str.strip().str.rstrip('.').str.lower()."
         )

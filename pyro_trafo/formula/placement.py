@@ -65,7 +65,11 @@ def lay_out(
         if block.form in ("dense", "indexed", "mixture") and block.names:
             penalties.add(block)
         if block.form in ("dense", "indexed"):
-            terms[key_of(block)] = block.where
+            key = key_of(block)
+            # A column may be named like the baseline, or like another term.
+            while key in terms:
+                key = f"{block.part}:{key}"
+            terms[key] = block.where
     penalties.add_differences(baseline_penalty)
 
     lower = torch.full((cursor,), -torch.inf, dtype=torch.float64)

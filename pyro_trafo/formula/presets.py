@@ -16,6 +16,7 @@ from ..distributions.bases.thresholds import EMPTY_LEVEL_WIDTH
 from ..distributions.likelihood import CERTAIN, Events
 from ..errors import OptionError
 from ..messages import closest, few
+from .formula import Formula
 from .model_spec import ModelSpec
 from .placement import key_of
 
@@ -31,6 +32,8 @@ def coefficient_places(spec: ModelSpec, parts: tuple[str, ...]) -> dict[str, tup
                 start = block.where.start + j
                 places[key_of(block, name)] = slice(start, start + 1), block.spread[j : j + 1]
             places[key_of(block)] = block.where, block.spread
+            if block.part == "shifting" and _is_reserved(block.label):
+                places[f"shifting:{block.label}"] = places[block.label]
             if block.part == "scaling":
                 places.setdefault(block.label, places[key_of(block)])
                 for name in block.names:
@@ -53,7 +56,7 @@ def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str,
         ("fixed", {k: v for k, v in fixed.items() if not _ENTRY.fullmatch(str(k))}),
     ):
         for name, value in presets.items():
-            if name == "baseline" and (name not in places or np.size(value) == layout.basis.size):
+            if name == "baseline":
                 where, working = layout.baseline, _baselines(layout, _numbers(option, name, value))
             elif name in places:
                 where, factor = places[name]
@@ -70,6 +73,21 @@ def apply_presets(spec: ModelSpec, start: Mapping[str, Any], fixed: Mapping[str,
             layout.held[where] |= option == "fixed"
     if entries:
         _hold_entries(layout, entries)
+
+
+def with_columns_set_apart(formula: Formula, presets: Mapping[str, Any]) -> dict[str, Any]:
+    """`start` or `fixed`. Where a term is named like the baseline or an entry of it, one number is for that term."""
+    parts = {one.term.label: one.part for one in reversed(formula.terms) if one.part != "interacting"}
+
+    def key(name: str, value: Any) -> str:
+        is_for_term = name in parts and _is_reserved(name) and _numbers("start or fixed", name, value).size == 1
+        return f"{parts[name]}:{name}" if is_for_term else name
+
+    return {key(name, value): value for name, value in presets.items()}
+
+
+def _is_reserved(name: str) -> bool:
+    return name == "baseline" or bool(_ENTRY.fullmatch(name))
 
 
 def sets_baseline(start: Mapping[str, Any], fixed: Mapping[str, Any]) -> bool:

@@ -20,7 +20,7 @@ from ..results.prediction.predictions import predict, side_by_side
 from ..results.prediction.queries import Query
 from ..seeds import Stream, child_seed
 from .interface import FitInterface, fit_of
-from .sampling import posterior_fit
+from .sampling import posterior_fit, require_draws_fit
 
 
 class Ensemble(FitInterface):
@@ -120,10 +120,11 @@ class Ensemble(FitInterface):
         if fit.table is None and (method != "laplace" or prior is not None):
             source = "A saved file holds no training rows" if fit.frame is None else "A Dask frame is not in memory"
             raise DataError(f"{source}, which a prior and method='svi' need. Leave them out.")
+        require_draws_fit(fit.spec.layout, len(fit.members), check_count("draws", draws))
         for number, member in enumerate(fit.members):
             seed = child_seed(fit.seed, Stream.MEMBER_POSTERIORS, number)
             if fit.table is None:
-                chains.append(Draws.from_covariance(member.estimate, check_count("draws", draws), seed))
+                chains.append(Draws.from_covariance(member.estimate, draws, seed))
             else:
                 chains.append(posterior_fit(member, method, prior=prior, draws=draws, seed=seed, progress=False).draws)
         return export(fit.spec, chains, fit.table, fit.seed)

@@ -15,6 +15,7 @@ from ..inference.options import FitOptions
 from ..inference.problem import Problem, Result
 from ..inference.svi.batched_route import fit_batched
 from ..inference.svi.sharding import Shard
+from ..memory import require_memory
 from ..results.fit import EnsembleFit, PointFit
 from ..results.fit_warnings import warn_about
 from ..seeds import Stream, child_seed
@@ -23,6 +24,8 @@ from .jobs import Job, run_jobs, same_arithmetic, split_options
 from .training import Setup, training_and_validation_rows, untrained_estimate, with_chosen_la
 
 _DEFAULT_MEMBERS = 5
+#: A low estimate for a small network with its history and covariance: 80 kB.
+_LEAST_NUMBERS_PER_MEMBER = 10_000
 #: A mixture is wider than its members by their disagreement, so each keeps only this share of its own widening.
 _CALIBRATION_IN_A_MIXTURE = 0.5
 
@@ -45,6 +48,7 @@ class EnsembleOptions:
     def member_seeds(self, model_seed: int) -> list[int]:
         if self.seeds is None:
             count = _DEFAULT_MEMBERS if self.n_members is None else check_count("n_members", self.n_members)
+            require_memory(f"n_members={count:,}", _LEAST_NUMBERS_PER_MEMBER * count, "Lower n_members.")
             return [child_seed(model_seed, Stream.MEMBERS, number) for number in range(count)]
         seeds = [check_count("each of seeds", one, 0) for one in self.seeds] if isinstance(self.seeds, Iterable) else []
         if not seeds or self.n_members not in (None, len(seeds)):

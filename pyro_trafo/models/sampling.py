@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_count
+from ..design.layout import Layout
 from ..design.tabulated import with_dense_table
 from ..errors import NotFittedError, OptionError
 from ..formula import units
@@ -18,11 +19,14 @@ from ..inference.bayes.pyro_model import PyroModel
 from ..inference.bayes.whitened import WhitenedPosterior
 from ..inference.smoothing.selection import fixed_penalty
 from ..isolation import isolated, outside_inference_mode
+from ..memory import require_memory
 from ..results.fit import Draws, PointFit, PosteriorFit
 from .priors import chosen_deviations, chosen_priors, covered, without_smoothing
 
 #: For each method, the default numbers of chains, of draws in each, and of warm-up iterations.
 _DEFAULTS = {"svi": (1, 1000, 0), "laplace": (1, 1000, 0), "hmc": (32, 400, 100), "nuts": (4, 1000, 300)}
+#: Each draw is held as noise, as coefficients and in the diagnostics' working copies, beside a few statistics.
+_DRAW_COPIES, _STATISTICS = 4, 10
 
 
 @outside_inference_mode
@@ -50,6 +54,7 @@ def posterior_fit(
     chains, draws, warmup = (
         usual if value is None else check_count(name, value, least) for name, value, usual, least in given
     )
+    require_draws_fit(fit.spec.layout, chains, draws, warmup)
     if guide is not None and method != "svi":
         raise OptionError(f"guide belongs to method='svi', not to method={method!r}.")
     if smoothing == "sample" and method == "laplace":
@@ -69,6 +74,12 @@ def posterior_fit(
         with torch.no_grad():
             found = _checked_draws(fit, target, noise, statistics, method)
     return PosteriorFit(spec=fit.spec, seed=seed, table=fit.table, draws=found, method=method)
+
+
+def require_draws_fit(layout: Layout, chains: int, draws: int, warmup: int = 0) -> None:
+    numbers = chains * (draws + warmup) * (_DRAW_COPIES * layout.size + _STATISTICS)
+    cause = f"draws={draws:,} with chains={chains:,}" + (f" and warmup={warmup:,}" if warmup else "")
+    require_memory(f"{cause}, for {layout.size:,} coefficients,", numbers, "Lower draws.")
 
 
 def _target(fit: PointFit, prior: Any, samples_smoothing: bool) -> WhitenedPosterior:

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FormulaError
+from ..memory import require_memory
 
 MAX_COLUMNS = 20_000
+#: The copies of the design, and of a matrix as large as the Hessian, that a fit holds at its peak.
+_DESIGN_COPIES, _HESSIAN_COPIES = 3, 10
 
 #: Numbers come as float arrays `(n,)` or `(n, k)`, factors as categoricals with the training levels.
 Column = Any
@@ -133,6 +136,13 @@ class Term:
 def check_width(label: str, width: int, advice: str) -> None:
     if width > MAX_COLUMNS:
         raise FormulaError(f"{label} needs {width:,} dense columns, and the limit is {MAX_COLUMNS:,}. {advice}")
+
+
+def check_design(label: str, rows: int, width: int, advice: str, *, square_copies: int = _HESSIAN_COPIES) -> None:
+    """Refuse a dense design that is too wide, or too large to be fitted in memory."""
+    check_width(label, width, advice)
+    numbers = _DESIGN_COPIES * rows * width + square_copies * width**2
+    require_memory(f"{label}, with {width:,} dense columns on {rows:,} rows,", numbers, advice)
 
 
 def row_product(matrices: Sequence[np.ndarray]) -> np.ndarray:

@@ -9,15 +9,18 @@ import torch
 
 from ..arguments import check_count, check_flag, check_non_negative
 from ..errors import FormulaError
+from ..memory import require_memory
 from ..records import Record
 from .averages import Average
-from .base import Codes, Column, Input, check_width
+from .base import Codes, Column, Input, check_design, check_width
 from .network import Network
 
 #: With `robust`, this share of the values at either end does not count towards a column's mean and spread.
 _OUTLYING_SHARE = 0.01
 #: Standardised values beyond about this size are then compressed to a logarithmic scale.
 _LINEAR_REACH = 3.0
+#: Training holds each float32 weight with its gradient, the optimiser's moments and earlier values: as many float64s.
+_WEIGHT_COPIES = 4
 #: And values are held at so many standard deviations beyond the training range, or at so many from the mean.
 _EXTRAPOLATION, _FURTHEST = 1.0, 20.0
 
@@ -60,6 +63,7 @@ class Perceptron(Network):
         self.coded_levels = [self._frequent(c) if d.is_factor else None for d, c in zip(inputs, columns, strict=True)]
         widths = self._widths()
         check_width(self.label, max([sum(widths), *self.hidden]), "Set max_levels=, or give a large factor to fac().")
+        check_design(self.label, len(columns[0]), sum(widths), "Give it fewer inputs.", square_copies=0)
         matrix = self._matrix(columns)
         is_number = np.repeat([not described.is_factor for described in inputs], widths)
         is_missing = np.isnan(matrix)
@@ -79,6 +83,8 @@ class Perceptron(Network):
                 (next(ends) + _EXTRAPOLATION).clip(max=_FURTHEST),
             )
         check_width(self.label, self.encoded_width, "Lower frequencies.")
+        weights = sum(a * b for a, b in itertools.pairwise([self.encoded_width, *self.hidden]))
+        require_memory(f"{self.label}, with {weights:,} weights,", _WEIGHT_COPIES * weights, "Lower hidden.")
 
     @property
     def averages(self) -> list[Average]:

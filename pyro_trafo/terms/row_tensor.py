@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import FormulaError
 from ..records import Record
 from .averages import Average, averages_of
-from .base import Codes, Column, Input, Roughness, Term, check_width, product_names, row_product
+from .base import Codes, Column, Input, Roughness, Term, check_design, product_names, row_product
 from .checked import dense_design_of, design_of, names_of, penalties_of
 
 
@@ -33,7 +33,7 @@ class RowTensor(Term):
             term.learn(*own)
             head = design_of(term, [column[:1] for column in own])
             self.sizes.append(head.size if isinstance(head, Codes) else head.shape[1])
-        check_width(self.label, self.dense_size(), "Use smaller terms.")
+        check_design(self.label, len(columns[0]), self.dense_size(), "Use smaller terms.")
         with_factors = [term for term in self.terms if any(described.is_factor for described in term.described_inputs)]
         self.allows_new_levels = all(term.allows_new_levels for term in with_factors)
 

@@ -88,6 +88,6 @@ def test_what_is_no_table_gets_a_remedy(model, given, remedy):
 
 
 def test_levels_that_differ_by_a_trailing_full_stop(data):
-    with pytest.warns(pt.DataWarning, match=r"full stop: \['>50K', '>50K.'\]"):
+    with pytest.warns(pt.DataWarning, match=r"full stop.*: \['>50K', '>50K.'\]"):
         pt.LmNN("y ~ g", data.assign(g=np.resize([">50K", ">50K.", "other"], 120)))
     pt.LmNN("y ~ g", data.assign(g=np.resize([".", "a.b", "ab"], 120)))

@@ -13,7 +13,18 @@ from ...arguments import check_choice, check_count, check_non_negative
 from ...errors import DataError, FormulaError, warn
 from ...records import Record
 from ..averages import Average
-from ..base import Column, Input, Roughness, Term, check_width, dummies, product_names, row_product, two_sided
+from ..base import (
+    Column,
+    Input,
+    Roughness,
+    Term,
+    check_design,
+    check_width,
+    dummies,
+    product_names,
+    row_product,
+    two_sided,
+)
 from ..factor import RandomEffect
 from . import thin_plate
 from .splines import MAX_SIZE, CubicBasis, PSplineBasis, WeightBasis
@@ -26,6 +37,8 @@ _MARGINS: dict[str, Any] = {
     "b_spline": WeightBasis,
     "thin_plate": thin_plate.ThinPlateBasis,
 }
+#: Choosing the smoothness holds about so many matrices as large as the Hessian.
+_SQUARE_COPIES = 24
 
 
 class Smooth(Term):
@@ -48,7 +61,8 @@ class Smooth(Term):
         self.low, self.high = x.min(0), x.max(0)
         plan = self._plan(x)
         copies = len(self._by.levels) if self._by and self._by.levels else 1
-        check_width(self.label, math.prod(size for _, _, size in plan) * copies, "Lower k.")
+        width = math.prod(size for _, _, size in plan) * copies
+        check_design(self.label, len(x), width, "Lower k.", square_copies=_SQUARE_COPIES)
         for (axis, *_), bs, _ in plan:
             if bs == "cc" and self.period is not None:
                 self.low[axis], self.high[axis] = self.period
@@ -110,6 +124,11 @@ class Smooth(Term):
             return None
         own = [f"{self.label}[{j}]" for j in range(int(self._kept().sum()))]
         return product_names([own, [f"{self._by.name}[{level}]" for level in self._by.levels]])
+
+    def dense_size(self) -> int:
+        sizes = (one.size if isinstance(one, WeightBasis) else len(one.roughness) for one in self.margins)
+        size = math.prod(sizes) if self.in_interacting_part else int(self._kept().sum())
+        return size * (len(self._by.levels) if self._by and self._by.levels else 1)
 
     def mixture_weights(self, *columns: Column) -> np.ndarray:
         parts = self._margin_designs(columns)
