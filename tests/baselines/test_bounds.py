@@ -151,3 +151,8 @@ def test_a_row_that_is_censored_at_the_upper_bound_lies_on_it():
 def test_bad_bounds_are_refused(model, response, bounds, error, message):
     with pytest.raises(error, match=message):
         model(f"{response} ~ x", DATA, bounds=bounds)
+
+
+def test_models_with_other_bounds_are_not_nested(tobit):
+    with pytest.raises(pt.OptionError, match="their bounds"):
+        tobit.lr_test(pt.LmNN("y ~ 1", DATA).fit())

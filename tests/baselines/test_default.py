@@ -155,3 +155,9 @@ def test_small_strata_get_no_spikes():
     assert model.converged
     assert -model.log_likelihood(data[240:], pointwise=True).min() < 1e3
     assert "penalty on second differences" in str(model.summary())
+
+
+def test_a_spline_is_not_tested_against_a_basis_that_it_does_not_contain():
+    data = {"x": x, "y": np.sinh(2 * (x + noise))}
+    with pytest.raises(pt.OptionError, match="does not contain"):
+        pt.BoxCoxNN("y ~ x", data).fit().lr_test(pt.LmNN("y ~ x", data).fit())

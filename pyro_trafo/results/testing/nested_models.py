@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from ...design.tabulated import Observations
+from ...distributions import SplineBasis
 from ...errors import DataError, OptionError, TrafoWarning, warn
 from ...formula.blocks import Block
 from ...formula.placement import key_of
@@ -72,7 +73,24 @@ def _require_comparable(larger: PointFit, smaller: PointFit) -> None:
         for spec, layout in ((fit.spec, fit.spec.layout) for fit in (larger, smaller))
     ]
     if kinds[0] != kinds[1]:
-        raise OptionError("The models are not nested: their latent distributions or kinds of basis differ.")
+        raise OptionError(
+            "The models are not nested: their latent distributions or kinds of basis differ. If one basis was chosen "
+            "automatically, give that model basis='bernstein'."
+        )
+    big, small = larger.spec.layout, smaller.spec.layout
+    masses = [layout.bounds.ends if layout.bounds.censors else (None, None) for layout in (big, small)]
+    if masses[0] != masses[1]:
+        raise OptionError(
+            f"The models are not nested: their bounds are {masses[0]} and {masses[1]}. Give both one bounds=."
+        )
+    if repr(big.basis) != repr(small.basis) and any(isinstance(layout.basis, SplineBasis) for layout in (big, small)):
+        # A spline contains the straight line on its own scale, and no other basis of ours.
+        has_line = isinstance(big.basis, SplineBasis) and big.basis.asinh is None and is_straight(small)
+        if not has_line:
+            raise OptionError(
+                f"The models are not nested: {big.basis!r} does not contain {small.basis!r}. Compare their aic, or "
+                "give both the same basis."
+            )
 
 
 def _chosen_test(larger: PointFit, smaller: PointFit) -> tuple[str, Significance]:
