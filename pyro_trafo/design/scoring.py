@@ -1,4 +1,4 @@
-"""How well a law fits observed rows: likelihood, residuals and the ranked probability score."""
+"""How well a distribution fits observed rows: likelihood, residuals and the ranked probability score."""
 
 import itertools
 import math

@@ -91,7 +91,7 @@ class TransformationDistribution(TorchDistribution):
 
     @classmethod
     def infer_shapes(cls, **arg_shapes: Any) -> tuple[torch.Size, torch.Size]:
-        """The batch shape and the empty event shape, from the shapes of `theta`, `shift` and `scale`."""
+        """Return the batch shape and the empty event shape, from the shapes of `theta`, `shift` and `scale`."""
         theta, shift, scale = (torch.Size(arg_shapes.get(name) or ()) for name in ("theta", "shift", "scale"))
         return broadcast(theta=theta[:-1], shift=shift, scale=scale), torch.Size()
 
@@ -117,10 +117,12 @@ class TransformationDistribution(TorchDistribution):
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        """The valid values of `theta`, `shift` and `scale`."""
         return {"theta": self.basis.constraint, "shift": constraints.real, "scale": constraints.positive}
 
     @property
     def has_rsample(self) -> bool:
+        """Whether `rsample` works, as it does for a continuous basis."""
         return self.__dict__.get("has_rsample", not self._is_discrete)
 
     @has_rsample.setter
@@ -129,16 +131,18 @@ class TransformationDistribution(TorchDistribution):
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        """Whether `enumerate_support` works, as it does for an `OrdinalBasis`."""
         return isinstance(self.basis, OrdinalBasis)
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> constraints.Constraint:
+        """The possible responses, as a torch constraint that takes in truncation and bounds."""
         if not (self.uncensored.is_truncated or (self.bounds and self.bounds.censors)):
             return self.basis.domain
         return (constraints.integer_interval if self._is_discrete else Box)(*self.uncensored.extremes())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "TransformationDistribution":
-        """The same distribution with a larger batch shape. No parameter is copied."""
+        """Return the same distribution with a larger batch shape. No parameter is copied."""
         batch_shape = torch.Size(batch_shape)
         if broadcast(current=self.batch_shape, requested=batch_shape) != batch_shape:
             raise DataError(f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}.")
@@ -164,7 +168,7 @@ class TransformationDistribution(TorchDistribution):
     def censored(
         self, *, right: Tensor | bool | None = None, left: Tensor | bool | None = None, upper: Values | None = None
     ) -> "TransformationDistribution":
-        """The same distribution, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
+        """Return the same distribution, with a `log_prob` that reads some values as bounds. Draws stay uncensored.
 
         The arguments broadcast against the batch shape.
 
@@ -192,7 +196,7 @@ class TransformationDistribution(TorchDistribution):
         return new
 
     def truncated(self, *, lower: Values | None = None, upper: Values | None = None) -> "TransformationDistribution":
-        """The distribution of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
+        """Return the distribution of Y given `lower < Y <= upper`. Late entry at `t0` is `truncated(lower=t0)`."""
         changes: dict[str, Tensor] = {}
         for name, bound, earlier, tighter in (
             ("lower", lower, self.uncensored.lower, torch.maximum),
@@ -211,11 +215,11 @@ class TransformationDistribution(TorchDistribution):
         return new
 
     def transform(self, value: Values) -> Tensor:
-        """h(y), which is infinite where the response cannot reach."""
+        """Return h(y), which is infinite outside the range of possible responses."""
         return self._full(self.uncensored.transform(self._as_argument(value)))
 
     def as_transform(self) -> Transform:
-        """h as a torch `Transform`, from the response to the latent scale; for continuous bases.
+        """Return h as a torch `Transform`, from the response to the latent scale; for continuous bases.
 
         `TransformedDistribution(F, d.as_transform().inv)` is `d` without its censoring, truncation and bounds,
         none of which is part of h.
@@ -225,7 +229,7 @@ class TransformationDistribution(TorchDistribution):
         return ResponseToLatent(replace(self.uncensored, bounds=UNBOUNDED), self.batch_shape)
 
     def log_prob(self, value: Values) -> Tensor:
-        """The log-density or log-mass, or the log-probability of the event behind a censored value."""
+        """Return the log-density or log-mass; for a censored value, the log-probability of its interval."""
         value = as_tensor(value, self.uncensored.theta)
         broadcast(value=value.shape, batch=self.batch_shape)
         if self._validate_args:
@@ -233,40 +237,40 @@ class TransformationDistribution(TorchDistribution):
         return self._full(self.uncensored.log_prob(value, self.censoring))
 
     def log_prob_interval(self, lower: Values, upper: Values) -> Tensor:
-        """log P(lower < Y <= upper). An infinite end is open; `lower == upper` is an exact observation."""
+        """Return log P(lower < Y <= upper). An infinite end is open; `lower == upper` is an exact observation."""
         lower, upper = self._as_argument(lower), self._as_argument(upper)
         broadcast(lower=lower.shape, upper=upper.shape)
         self._require(lower <= upper, lower, "an interval's lower end must not exceed its upper end")
         return self._full(self.uncensored.log_event(lower, upper, lower == upper))
 
     def log_cdf(self, value: Values) -> Tensor:
-        """log P(Y <= y)."""
+        """Return log P(Y <= y)."""
         return self._full(self.uncensored.log_cdf(self._as_argument(value)))
 
     def log_survival(self, value: Values) -> Tensor:
-        """log P(Y > y)."""
+        """Return log P(Y > y)."""
         return self._full(self.uncensored.log_survival(self._as_argument(value)))
 
     def cdf(self, value: Values) -> Tensor:
-        """P(Y <= y)."""
+        """Return P(Y <= y)."""
         return self.log_cdf(value).exp()
 
     def cumulative_hazard(self, value: Values) -> Tensor:
-        """-log P(Y > y)."""
+        """Return -log P(Y > y)."""
         return -self.log_survival(value)
 
     def hazard(self, value: Values) -> Tensor:
-        """The density over P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
+        """Return the density divided by P(Y > y); for a discrete response, P(Y = y) / P(Y >= y)."""
         return self._full(self.uncensored.hazard(self._as_argument(value)))
 
     def icdf(self, value: Values) -> Tensor:
-        """The lowest y with `cdf(y) >= p`."""
+        """Return the quantile at the probability `value`: the lowest y with `cdf(y) >= value`."""
         p = self._as_argument(value)
         self._require((p >= 0) & (p <= 1), p, "a probability must lie between 0 and 1")
         return self._full(quantiles.icdf(self.uncensored, p))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws of shape `(*sample_shape, *batch_shape)` that can be differentiated; for continuous bases.
+        """Return draws of shape `(*sample_shape, *batch_shape)` that can be differentiated; for continuous bases.
 
         The gradients come from implicit reparameterisation (Figurnov, Mohamed and Mnih 2018).
         """
@@ -275,14 +279,14 @@ class TransformationDistribution(TorchDistribution):
         return self._draw(sample_shape)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Uncensored draws of shape `(*sample_shape, *batch_shape)`. Ordinal levels come as integers, to index with."""
+        """Return uncensored draws of shape `(*sample_shape, *batch_shape)`. Ordinal levels come as integers."""
         with torch.no_grad():
             draws = self._draw(sample_shape).detach()
         # An integer cannot hold the NaN of a row without parameters.
         return draws.long() if self.has_enumerate_support and not evidently(draws.isnan()) else draws
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
-        """The levels of an `OrdinalBasis`, as integers along a new first dimension."""
+        """Return the levels of an `OrdinalBasis`, as integers along a new first dimension."""
         if not isinstance(self.basis, OrdinalBasis):
             raise NotImplementedError(f"Only an OrdinalBasis can be enumerated, not {self.basis!r}.")
         levels = torch.arange(self.basis.n_levels, device=self.uncensored.theta.device)
@@ -305,7 +309,7 @@ class TransformationDistribution(TorchDistribution):
         return self._full(moments.mode(self.uncensored))
 
     def entropy(self) -> Tensor:
-        """-E[log p(Y)] in nats, where p is the density or mass without censoring. It is found as `mean` is."""
+        """Return -E[log p(Y)] in nats, where p is the density or mass without censoring. It is found as `mean` is."""
         return self._full(moments.entropy(self.uncensored))
 
     @property

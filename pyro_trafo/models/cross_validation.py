@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from ..seeds import Stream, child_seed
 from .jobs import Job, run_jobs, split_options
 from .training import Setup, checked_estimate, with_chosen_la
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass
 class CrossValidation:
@@ -38,8 +41,12 @@ class CrossValidation:
     #: The epoch with the lowest mean validation loss; for Newton's method, the last step.
     best_epoch: int
 
-    def plot(self, *, ax: Any = None, return_data: bool = False) -> Any:
-        """Draw each fold's loss curves and mark the best epoch; or return the curves."""
+    def plot(self, *, ax: Any = None, return_data: bool = False) -> "Axes | pd.DataFrame":
+        """Draw each fold's loss curves, and mark the best epoch.
+
+        Returns:
+            The `Axes`; with `return_data=True`, a copy of `history`.
+        """
         if return_data:
             return self.history.copy()
         return draw_losses(ax, self.history, by="fold", best_epoch=self.best_epoch)

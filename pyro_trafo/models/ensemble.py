@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,11 @@ from ..results.prediction.predictions import predict, side_by_side
 from ..results.prediction.queries import Query
 from ..seeds import Stream, child_seed
 from .interface import FitInterface, fit_of
-from .sampling import posterior_fit, require_draws_fit
+from .sampling import posterior_fit
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataTree, require_draws_fit
 
 
 class Ensemble(FitInterface):
@@ -63,12 +67,12 @@ class Ensemble(FitInterface):
 
     @suggests_keywords
     def evaluate(self, newdata: Any = None) -> pd.Series:
-        """The mean negative log-likelihood of each member, their `"mean"`, and that of the `"ensemble"`."""
+        """Return a Series of mean negative log-likelihoods: each member's, their `"mean"`, and the `"ensemble"`'s."""
         return member_losses(self._fit, newdata)
 
     @suggests_keywords
     def coef(self, which: str = "shifting", *, pooled: bool = True) -> pd.Series | pd.DataFrame:
-        """The weighted mean of the members' coefficients; with `pooled=False`, coefficients by members."""
+        """Return the weighted mean of the members' coefficients; with `pooled=False`, a frame of them by member."""
         each = pd.concat([member.coef(which) for member in self.members], axis=1, keys=self._fit.labels)
         return pd.Series(each.to_numpy() @ self.weights, each.index, name=which) if pooled else each
 
@@ -109,11 +113,14 @@ class Ensemble(FitInterface):
         return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
-    def to_arviz(self, method: str = "laplace", *, draws: int = 1000, prior: Any = None) -> Any:
-        """An ArviZ container in which each member is one chain, drawn from that member's own posterior.
+    def to_arviz(self, method: str = "laplace", *, draws: int = 1000, prior: Any = None) -> "InferenceData | DataTree":
+        """Export to ArviZ, with each member as one chain that is drawn from that member's own posterior.
 
         R-hat then says whether the members disagree by more than their own uncertainty. The weights play
         no part. `method`, `draws` and `prior` are as in `TransformationModel.posterior`.
+
+        Returns:
+            An `InferenceData` before ArviZ 1.0, and a `DataTree` since.
         """
         check_choice("method", method, ("laplace", "svi"))
         fit, chains = self._fit, []

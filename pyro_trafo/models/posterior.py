@@ -1,7 +1,7 @@
 """The posterior of a fitted model."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -20,6 +20,10 @@ from ..results.prediction.predictions import posterior_band, side_by_side
 from ..results.prediction.queries import Query
 from ..terms.factor import RandomEffect
 from .interface import FitInterface
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataTree
 
 
 class Posterior(FitInterface):
@@ -51,7 +55,7 @@ class Posterior(FitInterface):
 
     @suggests_keywords
     def coef(self, which: str = "shifting") -> pd.DataFrame:
-        """Draws by coefficient, in the data's units; `which` is as in `TransformationModel.coef`.
+        """Return a frame of draws by coefficient, in the data's units; `which` is as in `TransformationModel.coef`.
 
         `which="smoothing"` gives the standard deviations that `smoothing="sample"` has drawn, by term.
         """
@@ -66,7 +70,7 @@ class Posterior(FitInterface):
 
     @suggests_keywords
     def summary(self, which: str = "shifting", *, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient's `mean`, `sd` and limits `lower` and `upper`; for MCMC, `r_hat` and `ess` too."""
+        """Return a frame by coefficient with `mean`, `sd`, `lower` and `upper`; for MCMC, `r_hat` and `ess` too."""
         draws, tail = self.coef(which), (1 - check_share("level", level)) / 2
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
@@ -78,7 +82,11 @@ class Posterior(FitInterface):
 
     @suggests_keywords
     def variance_components(self, *, level: float = 0.95) -> pd.DataFrame:
-        """By random term, the posterior median `sd` and its limits `lower` and `upper`. Needs `smoothing="sample"`."""
+        """Summarise the standard deviation of each random effect. This needs `smoothing="sample"`.
+
+        Returns:
+            A frame by term, with the posterior median `sd` and its limits `lower` and `upper`.
+        """
         draws, tail = self.coef("smoothing"), (1 - check_share("level", level)) / 2
         random = [key_of(block) for block in self._fit.spec.blocks if isinstance(block.term, RandomEffect)]
         quantiles = draws.loc[:, draws.columns.isin(random)].quantile([0.5, tail, 1 - tail])
@@ -112,13 +120,16 @@ class Posterior(FitInterface):
         return for_each_row(self._fit.taking(new_levels), newdata, compute, entry)
 
     @suggests_keywords
-    def to_arviz(self, data: Any = None) -> Any:
-        """An ArviZ container with the draws, their priors and likelihoods, and the observed and predicted responses.
+    def to_arviz(self, data: Any = None) -> "InferenceData | DataTree":
+        """Export the draws, their priors and likelihoods, and the observed and predicted responses to ArviZ.
 
         One chain of independent draws is laid out as two halves, so that ArviZ's diagnostics apply.
 
         Args:
             data: The rows for the likelihoods and responses; the training data by default.
+
+        Returns:
+            An `InferenceData` before ArviZ 1.0, and a `DataTree` since.
         """
         draws, (chains, count, _) = self._fit.draws, self._fit.draws.vectors.shape
         if not self._fit.is_mcmc and chains == 1 and count % 2 == 0:

@@ -137,10 +137,11 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def formula_(self) -> str:
+        """The formula of `ensemble_`."""
         return fit_of(self.ensemble_).spec.formula
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's mean, as an array `(n,)`.
+        """Return each row's mean, as an array `(n,)`.
 
         A heavy tail can make a mean infinite, so values far outside the training range count as if they lay at
         ten times its width beyond it.
@@ -155,18 +156,18 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return over_rows(fit.spec, fit.rows(rows), mean, (), fit.n_components)
 
     def predict_quantiles(self, X: Any, p: Any) -> np.ndarray:
-        """The quantiles at the probabilities `p`, as an array `(n, len(p))`, or `(n,)` for a single number."""
+        """Return the quantiles at the probabilities `p`, as an array `(n, len(p))`, or `(n,)` for a single number."""
         rows = self._rows(X)
         quantiles = self.ensemble_.predict(rows, "quantile", p=p).to_numpy(dtype=float, copy=True)
         return quantiles[:, 0] if np.isscalar(p) else quantiles
 
     def predict_distribution(self, X: Any) -> AnyDistribution:
-        """A Pyro distribution of batch shape `(n,)`, with `cdf`, `icdf`, `log_prob`, `sample` and `log_survival`."""
+        """Return a Pyro distribution of batch shape `(n,)`, with `cdf`, `icdf`, `log_prob` and `sample`."""
         rows = self._rows(X)
         return self.ensemble_.distribution(rows)
 
     def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
-        """Each row's log-likelihood, as an array `(n,)`. That of a censored time is its log-probability of survival."""
+        """Return each row's log-likelihood, as an array `(n,)`. For a censored time it is log P(Y > y)."""
         rows = self._rows(X)
         response = regressor_input.response(y, rows)
         if response.is_censored != fit_of(self.ensemble_).spec.response.is_survival:
@@ -177,7 +178,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return np.array(scored, dtype=float)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the rows. Higher is better, as with any scikit-learn score; it is not R²."""
+        """Return the rows' mean log-likelihood. Higher is better, as with any scikit-learn score; it is not R²."""
         scores = self.score_samples(X, y)
         weights = regressor_input.weights(sample_weight, len(scores))
         return float(
@@ -194,7 +195,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """The estimator that `save` wrote. No code from the file runs."""
+        """Return the estimator that `save` wrote. No code from the file runs."""
         ensemble, saved = load(path), read_estimator(path)
         parameters = saved.get("parameters")
         if not (

@@ -90,15 +90,15 @@ class Basis:
                     setattr(cls, name, vars(Basis)[name])
 
     def evaluate(self, y: Tensor) -> Tensor:
-        """a(y): from shape `(...)` to `(..., size)`."""
+        """Return a(y), of shape `(..., size)` for `y` of shape `(...)`."""
         raise NotImplementedError(f"{type(self).__name__} must define evaluate(y).")
 
     def constrain(self, raw: Tensor) -> Tensor:
-        """A valid `theta` of shape `(..., size)` from any real tensor of that shape."""
+        """Return a valid `theta` of shape `(..., size)`, from any real tensor of that shape."""
         raise NotImplementedError(f"{type(self).__name__} must define constrain(raw).")
 
     def derivative(self, y: Tensor) -> Tensor:
-        """a'(y): from shape `(...)` to `(..., size)`."""
+        """Return a'(y), of shape `(..., size)` for `y` of shape `(...)`."""
         y = as_float(y)
         design = Basis.checked_design(self, self.evaluate(y), y)
         if execution.is_transformed() or torch.compiler.is_compiling():
@@ -116,7 +116,7 @@ class Basis:
             return torch.autograd.grad(slope.sum(), weights, create_graph=differentiable)[0]
 
     def inverse(self, theta: Tensor, z: Tensor) -> Tensor:
-        """The y with `a(y)' theta == z`, differentiable in `theta` `(..., size)` and `z` `(...)`."""
+        """Return the y with `a(y)' theta == z`, differentiable in `theta` `(..., size)` and `z` `(...)`."""
         basis, theta, z = shielded(self), widened(theta), widened(z)
         dtype = torch.promote_types(theta.dtype, z.dtype)
         theta, z = theta.to(dtype), z.to(dtype).expand(torch.broadcast_shapes(z.shape, theta.shape[:-1]))
@@ -140,7 +140,7 @@ class Basis:
         return Coefficients(shielded(self))
 
     def prior(self, *, centre: Tensor | None = None, scale: float = 1.0, roughness: float = 1.0) -> TorchDistribution:
-        """A weak prior: a Pyro distribution of valid `theta`, with the event shape `(size,)`.
+        """Return a weak prior: a Pyro distribution of valid `theta`, with the event shape `(size,)`.
 
         It is normal in the raw values that `constrain` takes. Where `theta` is non-decreasing, its midpoint has
         the standard deviation 10, the mean of its raw increments has 2, and those increments follow a random walk,

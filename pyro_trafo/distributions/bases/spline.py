@@ -98,7 +98,7 @@ class SplineBasis(OrderedBasis):
         knots: Sequence[float] | None = None,
         asinh: tuple[float, float] | None = None,
     ) -> "SplineBasis":
-        """The basis for the counts 0, 1, 2, ...: this spline at `floor(y)`. Its logarithm is log(y + 1)."""
+        """Return this spline at `floor(y)`, for the counts 0, 1, 2, ... With `log_first`, it is in log(y + 1)."""
         return CountSpline(order, support, log_first, knots=knots, asinh=asinh)
 
     def _scale(self) -> Scale:

@@ -24,15 +24,15 @@ class Prior:
     distribution: Distribution
 
     def __post_init__(self) -> None:
-        law, count = self.distribution, len(self.index)
-        if not isinstance(law, Distribution) or getattr(law.support, "is_discrete", True):
-            raise OptionError(f"The prior of {self.label} must be a continuous Pyro distribution, not {law!r}.")
-        if law.batch_shape + law.event_shape not in ((), (1,), (count,)) or law.event_shape not in ((), (count,)):
-            shape = tuple(law.batch_shape + law.event_shape)
+        given, count = self.distribution, len(self.index)
+        if not isinstance(given, Distribution) or getattr(given.support, "is_discrete", True):
+            raise OptionError(f"The prior of {self.label} must be a continuous Pyro distribution, not {given!r}.")
+        if given.batch_shape + given.event_shape not in ((), (1,), (count,)) or given.event_shape not in ((), (count,)):
+            shape = tuple(given.batch_shape + given.event_shape)
             raise OptionError(f"The prior of {self.label} must be scalar or have shape ({count},), not {shape}.")
-        while isinstance(law, torch.distributions.Independent):
-            self.distribution = law = law.base_dist
-        if law.event_shape and law.support is not constraints.real_vector:
+        while isinstance(given, torch.distributions.Independent):
+            self.distribution = given = given.base_dist
+        if given.event_shape and given.support is not constraints.real_vector:
             raise OptionError(f"The joint prior of {self.label} must allow all real vectors.")
 
     @property
@@ -171,7 +171,7 @@ def default_priors(layout: Layout, observations: Observations, vector: Tensor, c
     # A constrain that is not one-to-one has no such density.
     if layout.coordinates.is_raw and (flat := _FlatTheta(layout)).log_prob(vector).isfinite():
         priors.append(("theta", own, flat))
-    return [Prior(label, index, torch.ones_like(vector[index]), law) for label, index, law in priors if len(index)]
+    return [Prior(label, index, torch.ones_like(vector[index]), one) for label, index, one in priors if len(index)]
 
 
 def latent_spread(layout: Layout, observations: Observations, vector: Tensor) -> float:
