@@ -15,6 +15,7 @@ from torch import Tensor
 from ...design.layout import Layout
 from ...design.partitioned import TrainingRows, in_memory
 from ...design.penalties import Penalty
+from ...design.tabulated import Observations
 from ...distributions.likelihood import log_contribution
 from ..estimate import covariance_among
 from ..hessian import scores
@@ -27,6 +28,8 @@ from .significance import EfficientScore
 
 #: A search along a Newton step goes up to this multiple of it, and ends within this share of its range.
 _LONGEST_STEP, _STEP_TOLERANCE = 3.0, 1e-3
+#: The share of its information that rounding can leave, with either sign, to a direction that has none.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,6 @@ class LocalModel:
         gradient, information, cross = (
             self.vector.new_zeros(shape) for shape in ((count,), (count, count), (layout.size, count))
         )
-        units = scores.unit_scores(in_memory(self.rows, "This test"), layout, self.linear) if layout.robust else None
-        by_unit = self.vector.new_zeros(0 if units is None else len(units.scores.dense), count)
         for own in self.pieces:
             in_z, in_width = changes(directions, rank, own)
             ones = torch.ones_like(own.slopes.z)
@@ -84,19 +85,40 @@ class LocalModel:
             cross += _as_matrix(own, ones, None).transposed_times(with_z)
             if own.slopes.w is not None:
                 cross += _as_matrix(own, 0 * ones, ones).transposed_times(with_width)
-            if units is not None:
-                by_unit.index_add_(0, units.unit[own.piece.rows], by_row)
         cross = self._to_estimated(cross)
         if (regression := self._regression(self.kept, cross)) is None:
             return None
-        variance = None
-        if units is not None:
-            by_unit -= units.scores.times(self._to_linear(regression))
-            variance = by_unit.T @ by_unit + _form(self._penalty_matrix, regression)
-        score = self._total.gradient @ regression - gradient
+        score, rows = self._total.gradient @ regression - gradient, in_memory(self.rows, "This test")
+        marginal, information = information.diagonal(), _symmetric(information - cross.T @ regression)
+        products = functools.partial(self._score_products, directions, rank, regression)
+        variance = products(rows)[0] if layout.robust else None
         gain = functools.partial(self._gain_along, directions, rank, regression)
-        efficient = _symmetric(information - cross.T @ regression)
-        return EfficientScore(score, efficient, information.diagonal(), variance, gain)
+        if rows.table.entry is not None or _is_indefinite(information, marginal):
+            # Where the likelihood is not concave, the observed information can be near zero or below it by chance.
+            information, marginal = products(rows.replace(outcome=rows.outcome.replace(clusters=None)))
+
+            def bounded_gain(step: Tensor) -> float:
+                # After late entry, a step can also gain by letting h fall between a row's entry and its exit.
+                return min(gain(step), float(step @ score))
+
+            return EfficientScore(score, information, marginal, variance, None if layout.robust else bounded_gain)
+        return EfficientScore(score, information, marginal, variance, gain)
+
+    def _score_products(
+        self, directions: list[Direction], rank: Rank, regression: Tensor, rows: Observations
+    ) -> tuple[Tensor, Tensor]:
+        """The summed outer products of the units' efficient scores, and the summed squares of their plain scores."""
+        units = scores.unit_scores(rows, self.layout, self.linear)
+        plain = self.vector.new_zeros(len(units.scores.dense), regression.shape[1])
+        for own in self.pieces:
+            in_z, in_width = changes(directions, rank, own)
+            by_row = own.slopes.z[:, None] * in_z + (0.0 if own.slopes.w is None else own.slopes.w[:, None] * in_width)
+            plain.index_add_(0, units.unit[own.piece.rows], by_row)
+        efficient = plain - units.scores.times(self._to_linear(regression))
+        if rows.outcome.weights is not None and not self.layout.robust:
+            # A frequency counts so many independent rows.
+            plain, efficient = (own / rows.outcome.weights.sqrt()[:, None] for own in (plain, efficient))
+        return efficient.T @ efficient + _form(self._penalty_matrix, regression), plain.square().sum(0)
 
     def _gain_along(self, directions: list[Direction], rank: Rank, regression: Tensor, step: Tensor) -> float:
         """Twice the most that the penalised log-likelihood gains along a step, which the other coefficients follow."""
@@ -158,6 +180,11 @@ class LocalModel:
 
 def _as_matrix(rows: RowDerivatives, in_z: Tensor, in_width: Tensor | None) -> RowMatrix:
     return RowMatrix.of(rows.layout, len(in_z), [(torch.arange(len(in_z)), rows.chained(in_z, in_width))])
+
+
+def _is_indefinite(information: Tensor, marginal: Tensor) -> bool:
+    scale = marginal.abs().clamp(min=1e-300).rsqrt() * (marginal != 0)
+    return bool((torch.linalg.eigvalsh(information * scale * scale[:, None]) < -_ROUNDING).any())
 
 
 def _form(matrix: sparse.csr_array, columns: Tensor) -> Tensor:
