@@ -87,7 +87,7 @@ def gate_penalty(modules: Iterable[nn.Module], total_weight: float, step: int) -
 class StackedLinear(nn.Module):
     """The linear layers of several members. It takes rows `(n, inputs)` for all, or `(members, n, inputs)`."""
 
-    def __init__(self, weight: nn.Parameter, bias: nn.Parameter) -> None:
+    def __init__(self, weight: Tensor, bias: Tensor) -> None:
         super().__init__()
         self.weight, self.bias = weight, bias
 

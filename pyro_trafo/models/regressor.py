@@ -18,6 +18,7 @@ from ..arguments import check_count
 from ..design.mixture import AnyDistribution, Mixture
 from ..design.rows import Design
 from ..errors import DataError, FileFormatError
+from ..results.fit import Fit
 from ..results.prediction.winsorised_mean import winsorised_mean
 from ..results.rows import over_rows
 from ..storage.fits import read_estimator, write_fit
@@ -138,7 +139,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
     @property
     def formula_(self) -> str:
         """The formula of `ensemble_`."""
-        return fit_of(self.ensemble_).spec.formula
+        return _fit_of(self.ensemble_).spec.formula
 
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's mean, as an array `(n,)`.
@@ -146,7 +147,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         A heavy tail can make a mean infinite, so values far outside the training range count as if they lay at
         ten times its width beyond it.
         """
-        rows, fit = self._rows(X), fit_of(self.ensemble_)
+        rows, fit = self._rows(X), _fit_of(self.ensemble_)
         lowest, highest = fit.spec.span
         margin = _MARGIN * (highest - lowest)
 
@@ -170,7 +171,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         """Return each row's log-likelihood, as an array `(n,)`. For a censored time it is log P(Y > y)."""
         rows = self._rows(X)
         response = regressor_input.response(y, rows)
-        if response.is_censored != fit_of(self.ensemble_).spec.response.is_survival:
+        if response.is_censored != _fit_of(self.ensemble_).spec.response.is_survival:
             raise DataError(
                 "y must be of the kind that fit was given: numbers, or a structured array of censored times."
             )
@@ -191,7 +192,9 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         parameters = self.get_params() | {"device": str(self.device)}
         if isinstance(self.random_state, np.random.RandomState):
             parameters["random_state"] = None
-        write_fit(fit_of(self.ensemble_), path, {"parameters": parameters, "named": hasattr(self, "feature_names_in_")})
+        write_fit(
+            _fit_of(self.ensemble_), path, {"parameters": parameters, "named": hasattr(self, "feature_names_in_")}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -206,7 +209,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
             raise FileFormatError(
                 f"{os.fspath(path)!r} holds no TransformationRegressor. Open it with pyro_trafo.load."
             )
-        regressor, columns = cls(**parameters), fit_of(ensemble).spec.covariate_columns
+        regressor, columns = cls(**parameters), _fit_of(ensemble).spec.covariate_columns
         regressor.ensemble_, regressor.n_features_in_ = ensemble, len(columns)
         if saved.get("named") is True:
             regressor.feature_names_in_ = np.array(columns, dtype=object)
@@ -246,3 +249,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
             f"nn(., hidden={term.hidden}, dropout={term.dropout}, frequencies={term.frequencies}, gates=True, "
             f"robust=True, allow_missing=True, max_levels={_MOST_LEVELS}, shared=True)"
         )
+
+
+def _fit_of(ensemble: Ensemble) -> Fit:
+    return cast(Fit, fit_of(ensemble))

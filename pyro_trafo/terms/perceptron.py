@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..arguments import check_count, check_flag, check_non_negative
-from ..errors import FormulaError
+from ..errors import DataError, FormulaError
 from ..memory import require_memory
 from ..records import Record
 from .averages import Average
@@ -27,6 +27,9 @@ _EXTRAPOLATION, _FURTHEST = 1.0, 20.0
 
 class Perceptron(Network):
     """`nn(x, ...)`: a multilayer perceptron on standardised numbers and on the dummies of factors."""
+
+    centre: np.ndarray
+    spread: np.ndarray
 
     def __init__(
         self,
@@ -59,6 +62,8 @@ class Perceptron(Network):
         inputs, columns = self.network_inputs, columns[: len(self.network_inputs)]
         if not all(described.is_factor or described.columns for described in inputs):
             raise FormulaError(f"{self.label} takes numbers and factors. For images, pass a module in networks=.")
+        if empty := [described.name for described in inputs if described.levels == []]:
+            raise DataError(f"The factor {empty[0]!r} is missing in every row. Drop it from {self.label}.")
         #: For each factor, the codes of the levels that have a dummy; None for numbers.
         self.coded_levels = [self._frequent(c) if d.is_factor else None for d, c in zip(inputs, columns, strict=True)]
         widths = self._widths()

@@ -2,6 +2,7 @@
 
     python -m tests.benchmarks.accuracy CACHE --uci DIRECTORY
     python -m tests.benchmarks.accuracy --retime --uci DIRECTORY
+    python -m tests.benchmarks.accuracy --memory
 
 Each result is kept in CACHE, so a run can be stopped and resumed. Delete a method's files to measure it again.
 """
@@ -20,6 +21,7 @@ from scipy.stats import norm
 
 import pyro_trafo as pt
 
+from .memory import peak_megabytes, report_memory
 from .timing import report
 
 #: The cheap tables come first, so that a partial run is useful.
@@ -35,6 +37,12 @@ SPLITS, DIAMONDS, VALIDATION_SHARE = 5, 5000, 0.15
 #: The CRPS is twice the mean pinball loss at these probabilities.
 PROBABILITIES = (np.arange(200) + 0.5) / 200
 OURS = "pyro-trafo"
+MANY_QUANTILES = """
+x = tabular(100_000).filter(regex=r"^x\\d|^y$")
+y = x.pop("y")
+regressor = pt.TransformationRegressor(epochs=10).fit(x[:2000], y[:2000])
+regressor.predict_quantiles(x, [(j + 0.5) / 100 for j in range(100)])
+"""
 
 
 def load(table, split, uci):
@@ -211,7 +219,10 @@ if __name__ == "__main__":
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--retime", action="store_true", help="only time the first split of each table against NGBoost")
+    parser.add_argument("--memory", action="store_true", help="only measure the peak memory of many quantiles")
     given = parser.parse_args()
+    if given.memory:
+        sys.exit(not report_memory("100 quantiles of 100,000 rows", peak_megabytes(MANY_QUANTILES)[0], 1000, "MB"))
     chosen = [table for table in given.tables if given.uci or table in PUBLIC]
     if given.retime or given.cache is None:
         sys.exit(not retime(chosen, given.uci))

@@ -56,6 +56,11 @@ def test_another_term_still_needs_its_values():
     assert fitted.predict(data).isna().equals(data.z.isna())
 
 
+def test_a_factor_without_any_value_is_refused():
+    with pytest.raises(pt.DataError, match="'g' is missing in every row"):
+        pt.LmNN("y ~ nn(x, g, allow_missing=True)", curved().assign(g=pd.Categorical([None] * 200)))
+
+
 def test_rare_levels_share_one_code():
     data = curved().assign(id=[*"a" * 90, *"b" * 90, *(f"rare {j}" for j in range(20))])
     fitted = pt.LmNN("y ~ nn(id, max_levels=2)", data).fit(epochs=2)
