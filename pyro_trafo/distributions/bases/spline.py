@@ -79,7 +79,8 @@ class SplineBasis(OrderedBasis):
         self.asinh = None if asinh is None else _numbers("asinh", asinh)
         self.scale = self._scale()
         if inner is None:
-            even = torch.linspace(*self._on_scale(self.support), self.order - 1, dtype=torch.float64, device="cpu")
+            lower, upper = self._on_scale(self.support)
+            even = torch.linspace(lower, upper, self.order - 1, dtype=torch.float64, device="cpu")
             inner = tuple(self.scale.inverse(even[1:-1]).tolist())
         if len(inner) != self.order - DEGREE:
             raise OptionError(f"order={self.order} takes {self.order - DEGREE} knots, not {len(inner)}. Leave it out.")

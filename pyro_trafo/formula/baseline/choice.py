@@ -107,11 +107,10 @@ def _log_first(options: BasisOptions, response: Response, outcome: Outcome, lowe
         return options.log_first
     if not options.is_time:
         starts = outcome.lower if outcome.entry is None else outcome.entry[outcome.entry.isfinite()]
-        is_positive = lowest_lag > 0 and bool((outcome.lower > 0).all() and (starts > 0).all())
-        return None if is_positive else False
-    # A row that is censored at zero says nothing, and one that starts at zero is open below.
-    is_informed = options.is_automatic or options.basis == "spline" or "lower" in response.parts
-    is_positive = (outcome.upper > 0) & (outcome.recorded >= 0) if is_informed else outcome.recorded > 0
+        return None if lowest_lag > 0 and (outcome.lower > 0).all() and (starts > 0).all() else False
+    # On a log scale, a row that is censored at zero says nothing, and an interval that starts there is open below.
+    allows_zeros = options.is_automatic or options.basis == "spline" or "lower" in response.parts
+    is_positive = (outcome.upper > 0) & (outcome.recorded >= 0) if allows_zeros else outcome.recorded > 0
     if is_positive.all() and options.support is not None and min(options.support) <= 0:
         raise OptionError(f"Times are on a log scale, which {options.support} leaves. Set log_first=False.")
     return bool(is_positive.all())

@@ -73,6 +73,7 @@ class BasisOptions:
         if isinstance(self.basis, str) and self.basis == "step" and self.response_type in ("ordinal", "count"):
             # Ordinal levels have a threshold each already, and the steps of counts are those of any numbers.
             self.basis, self.response_type = ("ordinal",) * 2 if self.response_type == "ordinal" else ("step", None)
+        own: str | None
         if isinstance(self.basis, Basis):
             if self.basis.has_discrete_domain and self.basis.working_coordinates is None:
                 raise OptionError(
@@ -94,7 +95,7 @@ class BasisOptions:
 
 def _checked_bounds(bounds: Any) -> Bounds:
     try:
-        lower, upper = () if isinstance(bounds, str) else bounds
+        lower, upper = bounds
         checked = Bounds(-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
     except (TypeError, ValueError):
         raise OptionError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}.") from None
