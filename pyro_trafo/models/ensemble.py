@@ -20,11 +20,11 @@ from ..results.prediction.predictions import predict, side_by_side
 from ..results.prediction.queries import Query
 from ..seeds import Stream, child_seed
 from .interface import FitInterface, fit_of
-from .sampling import posterior_fit
+from .sampling import posterior_fit, require_draws_fit
 
 if TYPE_CHECKING:
     from arviz import InferenceData
-    from xarray import DataTree, require_draws_fit
+    from xarray import DataTree
 
 
 class Ensemble(FitInterface):

@@ -112,7 +112,7 @@ class Term:
         """Return the design matrix `(n, p)`. A row must depend on that row of the inputs alone."""
         raise NotImplementedError(f"{type(self).__name__} must define design(*columns).")
 
-    def penalties(self) -> Sequence[np.ndarray]:
+    def penalties(self) -> Sequence[np.ndarray | Roughness | Sparsity]:
         """Return positive semi-definite `(p, p)` matrices. The marginal likelihood chooses their weights."""
         return []
 
