@@ -20,7 +20,7 @@ from .baseline.choice import choose_baseline
 from .baseline.misfit import warn_of_misfit
 from .baseline.options import BasisOptions
 from .baseline.small_strata import small_strata_penalty
-from .baseline.steps import keeps_thresholds_sparse
+from .baseline.steps import keeps_thresholds_sparse, warn_of_small_strata
 from .blocks import Block
 from .effect_map import interacting_effects
 from .formula import Formula, settle_contrasts
@@ -176,6 +176,7 @@ def learn(
     warn_of_misfit(basis_options, baseline, response, outcome.take(rows), options.latent, shift)
     if design.mixture is not None:
         spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
+    warn_of_small_strata(basis, design, outcome, any(block.part != "interacting" for block in blocks))
     presets.apply_presets(spec, options.start, options.fixed)
     presets.keep_tails_rising(layout, outcome, events)
     if response.levels is not None:

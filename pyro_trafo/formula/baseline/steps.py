@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...design.rows import Outcome
+from ...design.rows import Design, Outcome
 from ...design.steps import StepRanges, possible_steps
 from ...distributions import Basis
 from ...distributions.bases.thresholds import FEW_THRESHOLDS, StepBasis, ThresholdBasis
-from ...errors import DataError, OptionError
+from ...errors import DataError, OptionError, warn
 from ...memory import require_memory
 from ..blocks import Block
 from ..response import Response
 
 #: A fit holds about so many numbers for each threshold of each stratum, and for each threshold and other coefficient.
 _NUMBERS_PER_THRESHOLD, _NUMBERS_PER_BORDER_ENTRY = 40, 5
+#: Fewer strata than this draw no warning, however few their events: the wide limits then say enough.
+_MANY_STRATA = 10
 
 
 def step_basis(response: Response, outcome: Outcome, *, has_strata: bool) -> StepBasis:
@@ -63,6 +65,24 @@ def keeps_thresholds_sparse(basis: Basis, blocks: list[Block], matrices: list[An
     cause = f'basis="step" with {basis.size:,} thresholds, {strata:,} strata and {columns:,} columns'
     require_memory(cause, numbers, "Round the response to fewer values.")
     return True
+
+
+def warn_of_small_strata(basis: Basis, design: Design, outcome: Outcome, has_effects: bool) -> None:
+    """Every stratum's thresholds inflate the coefficients a little (Neyman and Scott 1948, Econometrica 16).
+
+    The relative bias is about the number of strata over the number of events. So with more strata than the root of
+    the events, the bias of a moderate effect exceeds half of its standard error.
+    """
+    if not (isinstance(basis, StepBasis) and has_effects) or design.mixture is None:
+        return
+    is_event, strata = outcome.upper.isfinite(), design.mixture.shape[1]
+    events = float(is_event.sum() if outcome.weights is None else outcome.weights[is_event].sum())
+    if strata >= _MANY_STRATA and strata**2 > events:
+        warn(
+            f"There are {strata:,} strata for {events:,.0f} events. Unlike Cox's partial likelihood, a step baseline "
+            f"for each then makes the coefficients too large, by roughly {min(strata / events, 1):.0%}. Merge strata, "
+            "or use s(g, bs='re') or cluster= in their place."
+        )
 
 
 def _is_one_factor(block: Block, weights: Any) -> bool:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ...data.table import Table, is_missing
 from ...design.rows import Design
+from ...distributions import Basis
+from ...distributions.bases.thresholds import StepBasis
 from ...errors import warn
 from ...formula.model_spec import SKIPPED
 from ...inference.estimate import Estimate
@@ -46,14 +48,23 @@ def checked_over_rows(
     values = over_rows(fit.spec, table, recording, shape, load)
     warn_of_undetermined(table, undetermined)
     if (wrong := computed & is_wrong(values)).any():
-        warn(
-            f"The {what} is NaN or infinite in {table.show(wrong)}. Either these rows lie far outside the training "
-            "data, or the distribution has no such finite value; type='survival' and 'rmst' always have one."
-        )
+        warn(f"The {what} is NaN or infinite in {table.show(wrong)}. {_why_infinite(fit.spec.layout.basis)}")
     # Training has warned of its own incomplete rows.
     if not computed.all() and table is not fit.table:
         _warn_of_undefined_terms(fit, table.where(~computed))
     return values
+
+
+def _why_infinite(basis: Basis) -> str:
+    if isinstance(basis, StepBasis) and basis.values[-1].isinf():
+        return (
+            f"A step baseline does not say where the probability beyond the last event ({float(basis.values[-2]):.6g}) "
+            "lies. Use type='survival' or 'rmst', a lower quantile, or a smooth baseline."
+        )
+    return (
+        "Either these rows lie far outside the training data, or the distribution has no such finite value; "
+        "type='survival' and 'rmst' always have one."
+    )
 
 
 def undetermined_rows(fit: Fit, design: Design) -> np.ndarray:
