@@ -62,12 +62,12 @@ def curve_plot(
         if isinstance(own, PosteriorFit):
             parts = list(posterior_band(own, table, query, level).values())
         elif own is fit and isinstance(own, PointFit) and not own.estimate.modules:
-            parts = list(confidence_band(own, table, query, level).values())
+            parts = _monotone(type, points, *confidence_band(own, table, query, level).values())
         else:
             # A band would take a network's output as known. An ensemble shows its members instead.
             parts = [predict(own, table, query)]
         named = zip(("value", "lower", "upper"), parts, strict=False)
-        return places.assign(**{name: part.to_numpy().ravel() for name, part in named})
+        return places.assign(**{name: np.asarray(part).ravel() for name, part in named})
 
     frame = predicted(fit)
     if frame["value"].isna().all():
@@ -93,9 +93,23 @@ def curve_plot(
     return Plot(frame, draw)
 
 
+def _monotone(type: str, points: np.ndarray, value: Any, lower: Any, upper: Any) -> list[Any]:
+    """The curves and their limits, rows by `points`, with the limits of a monotone curve made monotone too.
+
+    Before the first event the delta method gives limits of 0 and 1, though a later limit binds the curve there too.
+    """
+    if type in ("pdf", "hazard"):
+        return [value, lower, upper]
+    rising = np.argsort(-points if type == "survival" else points)
+    lower, upper = np.array(lower, dtype=float), np.array(upper, dtype=float)
+    for limit, order, tightest in (lower, rising, np.fmax), (upper, rising[::-1], np.fmin):
+        limit[:, order] = np.where(np.isnan(limit[:, order]), np.nan, tightest.accumulate(limit[:, order], axis=1))
+    return [value, lower, upper]
+
+
 def _mark_masses(ax: Axes, masses: pd.DataFrame, *, has_values: bool) -> None:
     """A dotted line at each bound, with the range of the rows' probabilities there."""
-    for bound, own in masses.groupby("q"):
+    for bound, own in masses.groupby("q", observed=True):
         ax.axvline(bound, color="0.4", linestyle=":", linewidth=1)
         if has_values:
             values = canvas.split_members(own)[0]["value"]
