@@ -39,20 +39,20 @@ basis = pt.BernsteinBasis(order=6, support=(8.0, 2659.0), log_first=True)
 mlp = nn.Sequential(nn.Linear(7, 8), nn.Tanh(), nn.Linear(8, 1))
 
 
-def law(x, treated):
+def with_covariates(x, treated):
     theta = basis.constrain(pyro.param("baseline", torch.zeros(basis.size)))
     shift = pyro.param("beta", torch.tensor(0.0)) * treated + pyro.module("mlp", mlp)(x)[..., 0]
     return pt.TransformationDistribution(basis, theta, shift, latent="min_extreme")
 
 
-def law_without_covariates(x, treated):
+def without_covariates(x, treated):
     theta = basis.constrain(pyro.param("plain_baseline", torch.zeros(basis.size)))
     return pt.TransformationDistribution(basis, theta, latent="min_extreme")
 
 
-def model(law, rows):
+def model(distribution_of, rows):
     with pyro.plate("patients", len(rows)):
-        pyro.sample("time", law(x[rows], treated[rows]).censored(right=event[rows] == 0), obs=time[rows])
+        pyro.sample("time", distribution_of(x[rows], treated[rows]).censored(right=event[rows] == 0), obs=time[rows])
 
 
 # %% [markdown]
@@ -68,29 +68,29 @@ def settings(name):
     return {"lr": 0.2, "lrd": 0.996, "clip_norm": 100.0, "betas": (0.9, 0.95), "weight_decay": decay}
 
 
-def fit(law, label):
-    svi = SVI(model, lambda law, rows: None, pyro.optim.ClippedAdam(settings), Trace_ELBO())
+def fit(distribution_of, label):
+    svi = SVI(model, lambda distribution_of, rows: None, pyro.optim.ClippedAdam(settings), Trace_ELBO())
     progress = trange(STEPS, desc=label)
     for _ in progress:
-        progress.set_postfix(loss=f"{svi.step(law, train):.1f}", refresh=False)
+        progress.set_postfix(loss=f"{svi.step(distribution_of, train):.1f}", refresh=False)
 
 
-fit(law, "With covariates")
-fit(law_without_covariates, "Without covariates")
+fit(with_covariates, "With covariates")
+fit(without_covariates, "Without covariates")
 
 # %% [markdown]
 # ## The treatment effect, and the fit to new patients
 
 
 # %%
-def held_out(law):
-    return pyro.poutine.trace(model).get_trace(law, test).log_prob_sum().item()
+def held_out(distribution_of):
+    return pyro.poutine.trace(model).get_trace(distribution_of, test).log_prob_sum().item()
 
 
 print(f"Hazard ratio of hormonal therapy: {pyro.param('beta').exp().item():.2f}")
 print(f"Log-likelihood of {len(test)} held-out patients (higher is better):")
-print(f"  with covariates     {held_out(law):.1f}")
-print(f"  without covariates  {held_out(law_without_covariates):.1f}")
+print(f"  with covariates     {held_out(with_covariates):.1f}")
+print(f"  without covariates  {held_out(without_covariates):.1f}")
 
 # %% [markdown]
 # ## Survival curves
@@ -101,11 +101,11 @@ print(f"  without covariates  {held_out(law_without_covariates):.1f}")
 days = torch.linspace(0, 2659, 200)
 figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
 with torch.no_grad():
-    by_risk = test[law(x[test], 0.0).shift.argsort()]
+    by_risk = test[with_covariates(x[test], 0.0).shift.argsort()]
     for label, share, colour in ("Low", 0.1, "C0"), ("Median", 0.5, "C1"), ("High", 0.9, "C3"):
         patient = x[by_risk[int(share * len(test))]]
         for arm, value, style in ("hormonal therapy", 1.0, "-"), ("no therapy", 0.0, "--"):
-            survival = law(patient, value).log_survival(days).exp()
+            survival = with_covariates(patient, value).log_survival(days).exp()
             axes.plot(days / 365.25, survival, style, color=colour, label=f"{label} risk, {arm}")
 axes.set(xlabel="Years", ylabel="Recurrence-free survival", xlim=(0, 7.3), ylim=(0, 1.02))
 axes.legend(frameon=False, loc="lower left", fontsize="small")

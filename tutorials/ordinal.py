@@ -55,7 +55,7 @@ for formula in ("rating | contact ~ temp", "rating ~ temp + contact | temp", "ra
 # %% [markdown]
 # ## Other links
 #
-# The normal latent law gives the ordered probit model, and `"min_extreme"` the complementary log-log link.
+# The normal latent distribution gives the ordered probit model, and `"min_extreme"` the complementary log-log link.
 # With 72 ratings, the data hardly tell them apart.
 
 # %%
