@@ -30,6 +30,8 @@ from .significance import EfficientScore
 _LONGEST_STEP, _STEP_TOLERANCE = 3.0, 1e-3
 #: The share of its information that rounding can leave, with either sign, to a direction that has none.
 _ROUNDING = 1e-6
+#: Stands in for an infinite objective, with room for the arithmetic of the search.
+_HUGE = 1e100
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,8 @@ class LocalModel:
                 z, width = values.z + length * in_z, values.width + length * in_width
                 rows = log_contribution(self.layout.latent, z, (piece.kind,), z, width)
                 total = total - (rows.sum() if piece.weights is None else rows @ piece.weights)
-            return float(total)
+            # After late entry the two terms of a row can both overflow, far along the step.
+            return float(total.nan_to_num(_HUGE, _HUGE, -_HUGE))
 
         # h must go on rising at every observed response.
         pairs = [(own, move[1]) for own, move in zip(self.pieces, moves, strict=True) if own.slopes.w is not None]
