@@ -19,7 +19,7 @@ def check_choice(option: str, value: Any, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         shown = repr(value) if isinstance(value, str | numbers.Number | None) else f"of type {type(value).__name__}"
         hint = closest(shown.strip("'"), choices)
-        listed = "" if hint.startswith("Choose") else f" The choices are {few(choices, 15)}."
+        listed = "" if hint.startswith("Choose") else f" The choices are {few(choices, 20)}."
         raise OptionError(f"Unknown {option} {shown}. {hint}{listed}")
 
 

@@ -17,6 +17,10 @@ class Quadratic:
     #: The weight for each unit of case weight, if the user fixed it.
     rate: float | None = None
     df: float | None = None
+    #: Whether `rate` is the weight itself, whatever the number of rows.
+    is_absolute: bool = False
+    #: Penalties with the same link share their weights.
+    link: str | None = None
 
     @property
     def count(self) -> int:

@@ -14,6 +14,7 @@ from ..distributions.bases.thresholds import ThresholdBasis
 from ..distributions.latents import Latent
 from ..errors import warn
 from ..terms.base import Column, check_width
+from ..terms.checked import given_levels_of
 from . import presets
 from .baseline.bounds import within_bounds
 from .baseline.choice import choose_baseline
@@ -45,7 +46,8 @@ class ModelOptions:
     weights: str | None
     start: Mapping[str, Any]
     fixed: Mapping[str, Any]
-    baseline_penalty: float
+    #: The positive weights of theta's squared differences, by their order.
+    baseline_penalty: Mapping[int, float]
     missing: str
     scale_shift: bool = False
     #: None unless the errors are to be robust.
@@ -199,16 +201,19 @@ def _variables_and_blocks(
     factors = {source: is_factor(one) for source, one in evaluated.items()}
     for part in ("interacting", "shifting", "scaling"):
         settle_contrasts([written for written in formula.terms if written.part == part], factors)
-    places: dict[tuple[str, bool], int] = {}
+    places: dict[tuple[str, bool, tuple[Any, ...] | None], int] = {}
     blocks = []
     for written in formula.terms:
         forced = written.term.factor_positions([factors[e.source] for e in written.inputs])
-        keys = [(expression.source, j in forced) for j, expression in enumerate(written.inputs)]
+        given = {j: tuple(levels) for j, levels in given_levels_of(written.term, len(written.inputs)).items()}
+        keys = [(expression.source, j in forced, given.get(j)) for j, expression in enumerate(written.inputs)]
         blocks.append(Block(written.part, written.term, [places.setdefault(key, len(places)) for key in keys]))
-    variables = [Variable.learn(expressions[source], evaluated[source], forced) for source, forced in places]
+    variables = [
+        Variable.learn(expressions[source], evaluated[source], forced, levels) for source, forced, levels in places
+    ]
     for block in blocks:
         block.term.described_inputs = [variables[j].described for j in block.variables]
-    return variables, blocks, [evaluated[source] for source, _ in places]
+    return variables, blocks, [evaluated[source] for source, *_ in places]
 
 
 def _learn_terms(blocks: list[Block], columns: list[list[Column]], basis_size: int) -> None:

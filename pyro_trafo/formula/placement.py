@@ -1,5 +1,7 @@
 """Place the terms' coefficients in one vector, and express their penalties on it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 
@@ -10,7 +12,7 @@ from ..design.penalties import Quadratic, Sparse
 from ..design.rows import tensor
 from ..distributions.bounds import Bounds
 from ..distributions.latents import Latent
-from ..errors import OptionError
+from ..errors import FormulaError, OptionError
 from ..terms.base import Roughness, Sparsity, check_width
 from ..terms.checked import penalties_of
 from ..terms.factor import Factor
@@ -29,7 +31,7 @@ def lay_out(
     coordinates: Coordinates,
     latent: Latent,
     lags: tuple[str, int] | None,
-    baseline_penalty: float,
+    baseline_penalty: Mapping[int, float],
     bounds: Bounds,
     scale_shift: bool,
 ) -> Layout:
@@ -204,8 +206,18 @@ class _Penalties:
     def _append(
         self, block: Block, penalty: Roughness, where: slice, matrices: torch.Tensor | None, df: float | None
     ) -> None:
-        rate = None if penalty.la is None else 2 * penalty.la
-        self.quadratics.append(Quadratic(key_of(block) + penalty.suffix, where, matrices, rate, df))
+        rate, is_absolute = None if penalty.la is None else 2 * penalty.la, penalty.weight is not None
+        if penalty.weight is not None:
+            # The identity has no matrix that could carry the scaling of a random slope.
+            rate = penalty.weight / (1.0 if matrices is not None else float(np.asarray(block.spread)[0]) ** 2)
+        quadratic = Quadratic(key_of(block) + penalty.suffix, where, matrices, rate, df, is_absolute, penalty.link)
+        for other in self.quadratics if penalty.link is not None else ():
+            if other.link == penalty.link and other.count != quadratic.count:
+                raise FormulaError(
+                    f"{other.label} and {quadratic.label} have the same id, but {other.count} and {quadratic.count} "
+                    "penalties. Give them different ids."
+                )
+        self.quadratics.append(quadratic)
 
     def _add_sparse(self, block: Block, penalty: Sparsity) -> None:
         la = 1.0 if penalty.la is None else penalty.la
@@ -236,13 +248,18 @@ class _Penalties:
         low, high = block.box
         return 1 / (len(low) * np.where(high > low, high - low, 1.0))
 
-    def add_differences(self, la: float) -> None:
-        if not la:
+    def add_differences(self, by_order: Mapping[int, float]) -> None:
+        if not by_order:
             return
-        if self.size < 3:
-            raise OptionError("baseline_penalty acts on second differences, so theta needs three or more entries.")
-        differences = self.coordinates.matrix().diff(n=2, dim=1)
-        matrix = torch.kron(torch.eye(len(self.on_mixture)).double(), differences @ differences.T)
+        if self.size <= (order := max(by_order)):
+            raise OptionError(
+                f"baseline_penalty acts on differences of order {order}, so theta needs {order + 1} or more entries."
+            )
+        la, matrix = max(by_order.values()), torch.zeros(self.size, self.size, dtype=torch.float64)
+        for order, own in by_order.items():
+            differences = self.coordinates.matrix().diff(n=order, dim=1)
+            matrix += own / la * differences @ differences.T
+        matrix = torch.kron(torch.eye(len(self.on_mixture)).double(), matrix)
         self.quadratics.append(Quadratic("baseline", slice(0, len(matrix)), matrix[None], rate=2 * la))
 
     def sparse(self) -> Sparse | None:

@@ -14,6 +14,7 @@ from ..design.rows import Outcome
 from ..errors import DataError, OptionError, warn
 from ..messages import few
 from ..terms.factor import RandomEffect
+from ..terms.smooths.smooth import Smooth
 from .blocks import Block
 from .placement import key_of
 from .syntax.lags import OWN
@@ -94,7 +95,7 @@ def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: li
             continue
         cells = pd.Series(codes).groupby([factor.codes for factor in factors])
         is_confined = cells.min() == cells.max()
-        if isinstance(block.term, RandomEffect):
+        if isinstance(block.term, RandomEffect) or (isinstance(block.term, Smooth) and block.term.has_random_levels):
             if is_confined.mean() > 0.5:
                 raise OptionError(
                     f"The levels of {block.label} lie within single clusters of {name!r}, where the fitted effects "

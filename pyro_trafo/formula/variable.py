@@ -1,7 +1,7 @@
 """An expression with the type, levels and contrasts that it had in the training data."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +31,10 @@ class Variable:
     shape: tuple[int, ...] | None
 
     @classmethod
-    def learn(cls, expression: Expression, evaluated: Evaluated, as_factor: bool) -> "Variable":
+    def learn(
+        cls, expression: Expression, evaluated: Evaluated, as_factor: bool, all_levels: Sequence[Any] | None = None
+    ) -> "Variable":
+        """`all_levels` are those that a term sets, as the regions of a map, whether they have rows or not."""
         label, values = expression.label, evaluated.values
         if not isinstance(values, pd.Series):
             if as_factor or evaluated.factor is not None:
@@ -46,6 +49,13 @@ class Variable:
             array = np.zeros(1) if np.isnan(array).all() else array
             span = float(np.nanmin(array)), float(np.nanmax(array))
             return cls(expression, Input(label, columns=[label], span=span), ())
+        if all_levels is not None:
+            if (is_new := has_new_level(values, levels := list(all_levels))).any():
+                raise DataError(
+                    f"{label!r} has the level(s) {few(observed_levels(values[is_new]))}, which xt does not name: it "
+                    f"has {few(levels)}. Add them to it, with the same type as in the data."
+                )
+            return cls(expression, _with_contrasts(label, levels, None), ())
         contrasts, given = evaluated.factor[1:] if evaluated.factor is not None else (None, None)
         levels = observed_levels(values) if given is None else list(given)
         warn_of_similar_levels(levels, label)

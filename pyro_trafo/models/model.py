@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
-from ..arguments import check_choice, check_flag, check_non_negative, check_share, suggests_keywords
+from ..arguments import check_choice, check_flag, check_share, suggests_keywords
 from ..data.containers import is_dask_frame
 from ..data.table import column_names
 from ..devices import training_device
@@ -18,7 +18,7 @@ from ..distributions import Basis
 from ..distributions.bases.base import shielded
 from ..distributions.torch_latent import as_latent
 from ..errors import FormulaError, OptionError
-from ..formula.baseline.options import BasisOptions, response_type_named
+from ..formula.baseline.options import BasisOptions, penalty_by_order, response_type_named
 from ..formula.formula import FormulaReader
 from ..formula.learning import ModelOptions
 from ..formula.modules import private_sources
@@ -82,7 +82,8 @@ class TransformationModel(FitInterface):
         start: Initial values by term or coefficient name, or `"baseline"` for theta. With any, the model predicts
             and scores before it is trained.
         fixed: Values to hold, named likewise.
-        baseline_penalty: The weight of theta's squared second differences beside the mean loss.
+        baseline_penalty: The weight of theta's squared second differences beside the mean loss; or a dict
+            of such weights by the order of the differences.
         missing: `"drop"` leaves out incomplete rows with a warning; `"raise"` refuses them.
         context: Functions and constants that the formula uses.
         seed: Fixes initial weights, splits, batch order and posterior draws; None takes a fresh one.
@@ -130,7 +131,7 @@ class TransformationModel(FitInterface):
         terms: Mapping[str, type[Term]] | None = None,
         start: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
-        baseline_penalty: float = 0.0,
+        baseline_penalty: float | Mapping[int, float] = 0.0,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
         seed: int | None = 0,
@@ -172,7 +173,7 @@ class TransformationModel(FitInterface):
             weights_column,
             copy.deepcopy({} if start is None else dict(start)),
             copy.deepcopy({} if fixed is None else dict(fixed)),
-            check_non_negative("baseline_penalty", baseline_penalty),
+            penalty_by_order(baseline_penalty),
             missing,
             check_flag("scale_shift", scale_shift),
             sampling,

@@ -113,12 +113,17 @@ def chosen_deviations(spec: ModelSpec, priors: Mapping[str, Any], spread: float)
                 "monotone. "
                 "Fix it with df= in the term, or leave out smoothing=."
             )
+        linked = [j for j, other in enumerate(layout.quadratics) if quadratic.link == other.link is not None]
+        if linked and number != linked[0]:
+            continue
         for matrix, (unit, size) in enumerate(_units(spec, quadratic)):
             label = quadratic.label if quadratic.count == 1 else f"{quadratic.label}[{matrix}]"
             known += (names := [f"smoothing:{label}", f"smoothing:{quadratic.label}"])
             default = FoldedDistribution(StudentT(torch.tensor(3.0, dtype=torch.float64), 0.0, spread * size))
             prior = next((priors[name] for name in (*names, "smoothing") if name in priors), default)
-            deviations.append(Deviation(label, number, matrix, unit, _checked_positive(prior, label)))
+            deviations.append(
+                Deviation(label, tuple(linked or [number]), matrix, unit, _checked_positive(prior, label))
+            )
     if not deviations:
         raise OptionError(
             "smoothing='sample' needs a smooth, a random effect or ridge() whose df and la are left open."

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data.table import Table
 from ..design.rows import Additive, Design, tensor
+from ..errors import OptionError
 from ..formula.blocks import Block
 from ..formula.model_spec import ModelSpec
 from ..formula.placement import key_of
@@ -97,6 +98,10 @@ def _grid(spec: ModelSpec, block: Block, n_grid: int | None) -> _Grid:
     columns |= dict(zip([*ends, *reversed(axes)], values, strict=True))
     for j, own in zip(factors, codes, strict=True):
         columns[j] = _categorical(own[cell], described[j].levels)
+    if isinstance(block.term, Smooth) and (outside := block.term.is_outside(*_inputs(block, columns))).any():
+        if outside.all():
+            raise OptionError(f"No point of the grid lies within the boundary of {block.label}. Raise n_grid.")
+        columns = {j: column[~outside] for j, column in columns.items()}
     groups = [*factors, *ends]
     names = dict(zip(("x", "x2"), (described[j].name for j in axes), strict=False))
     names |= {"group": ":".join(described[j].name for j in groups)} if groups else {}

@@ -155,6 +155,8 @@ def _quadratic_record(quadratic: Quadratic) -> dict[str, Any]:
         "matrices": quadratic.matrices,
         "fixed_weight": quadratic.rate,
         "df": quadratic.df,
+        "is_absolute": quadratic.is_absolute,
+        "link": quadratic.link,
     }
 
 
@@ -168,6 +170,8 @@ def _read_quadratic(record: Record, size: int) -> Quadratic:
         matrices=record["matrices"].optional(Record.tensor, (None, width, width), finite=False),
         rate=record["fixed_weight"].optional(Record.number, 0),
         df=record["df"].optional(Record.number, 0),
+        is_absolute=record.get("is_absolute", False).flag(),
+        link=record["link"].optional(Record.text),
     )
 
 

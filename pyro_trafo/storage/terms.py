@@ -13,7 +13,7 @@ from ..formula.blocks import Block
 from ..formula.syntax.parse import PARTS
 from ..formula.variable import Variable
 from ..records import Record
-from ..terms.base import Codes, Column, Input, Term
+from ..terms.base import Codes, Column, Input, OutsideDomain, Term
 from ..terms.factor import Factor, RandomEffect
 from ..terms.linear import Linear
 from ..terms.network import Network
@@ -140,8 +140,12 @@ def _check_block(record: Record, block: Block) -> None:
     if isinstance(block.term, Network):
         block.term.arguments(*row)
     elif block.form != "offset":
-        with np.errstate(all="ignore"):
-            matrix = block.matrix(row)
+        try:
+            with np.errstate(all="ignore"):
+                matrix = block.matrix(row)
+        except OutsideDomain:
+            # The corner of a soap film's ranges need not lie on it. Its declared size has been checked above.
+            return
         found = (True, matrix.size) if isinstance(matrix, Codes) else (False, matrix.shape[1])
         record.require(found == (block.form == "indexed", width), "does not match the design that its term gives")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import FormulaError
+from ..errors import DataError, FormulaError
 from ..memory import require_memory
 
 MAX_COLUMNS = 20_000
@@ -16,6 +16,10 @@ _DESIGN_COPIES, _HESSIAN_COPIES = 3, 10
 
 #: Numbers come as float arrays `(n,)` or `(n, k)`, factors as categoricals with the training levels.
 Column = Any
+
+
+class OutsideDomain(DataError):
+    """A term is not defined at some rows."""
 
 
 @dataclass
@@ -67,6 +71,15 @@ class Roughness:
     df: float | None = None
     #: Tells several penalties of one term apart.
     suffix: str = ""
+    #: A fixed weight, which unlike `la` does not grow with the number of rows.
+    weight: float | None = None
+    #: Penalties with the same link share their weights.
+    link: str | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the marginal likelihood chooses weights for this penalty alone."""
+        return all(option is None for option in (self.la, self.df, self.weight, self.link))
 
 
 @dataclass

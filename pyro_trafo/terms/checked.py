@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,12 @@ def design_of(term: Term, columns: Sequence[Column]) -> np.ndarray | Codes:
 def dense_design_of(term: Term, columns: Sequence[Column]) -> np.ndarray:
     design = design_of(term, columns)
     return design.dense() if isinstance(design, Codes) else design
+
+
+def given_levels_of(term: Term, count: int) -> dict[int, list[Any]]:
+    """By the position among its `count` inputs, the levels that a built-in term sets whatever the data hold."""
+    is_built_in = type(term).__module__.startswith(f"{__package__}.")
+    return term.given_levels(count) if is_built_in and hasattr(term, "given_levels") else {}
 
 
 def names_of(term: Term, size: int) -> list[str]:

@@ -48,8 +48,8 @@ class RandomEffect(Term):
 
     allows_new_levels = True
 
-    def __init__(self, df: float | None = None) -> None:
-        self.df = df
+    def __init__(self, df: float | None = None, sp: float | None = None) -> None:
+        self.df, self.sp = df, sp
 
     def learn(self, *columns: Column) -> None:
         self.expect_inputs(1)
@@ -71,10 +71,10 @@ class RandomEffect(Term):
     def penalties(self) -> list[Roughness]:
         size = len(self.cells)
         if not self.in_interacting_part:
-            return [Roughness(0, size, None, df=self.df)]
+            return [Roughness(0, size, None, df=self.df, weight=self.sp)]
         if self.slope_range is None:
-            return [Roughness(0, size, [np.eye(size) - 1 / size], df=self.df)]
-        return [Roughness(0, 2 * size, [np.eye(2 * size) - 0.5 / size], df=self.df)]
+            return [Roughness(0, size, [np.eye(size) - 1 / size], df=self.df, weight=self.sp)]
+        return [Roughness(0, 2 * size, [np.eye(2 * size) - 0.5 / size], df=self.df, weight=self.sp)]
 
     def names(self) -> list[str]:
         levels = [described.levels for described in self.described_inputs if described.levels is not None]
@@ -98,11 +98,11 @@ class RandomEffect(Term):
         return row_product([weights, two_sided(slope[:, None], *self.slope_range)])
 
     def to_record(self) -> dict[str, Any]:
-        return {"df": self.df, "cells": self.cells, "slope_range": self.slope_range}
+        return {"df": self.df, "sp": self.sp, "cells": self.cells, "slope_range": self.slope_range}
 
     @classmethod
     def from_record(cls, record: Record, inputs: list[Input]) -> Self:
-        term = cls(record["df"].optional(Record.number, 0))
+        term = cls(record["df"].optional(Record.number, 0), record["sp"].optional(Record.number, 0))
         term.cells = record["cells"].array((None,), torch.int64)
         term.slope_range = record["slope_range"].optional(Record.ranges, 1)
         count = math.prod(len(described.levels) for described in inputs if described.levels is not None)

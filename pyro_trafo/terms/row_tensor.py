@@ -10,7 +10,7 @@ from ..errors import FormulaError
 from ..records import Record
 from .averages import Average, averages_of
 from .base import Codes, Column, Input, Roughness, Term, check_design, product_names, row_product
-from .checked import dense_design_of, design_of, names_of, penalties_of
+from .checked import dense_design_of, design_of, given_levels_of, names_of, penalties_of
 
 
 class RowTensor(Term):
@@ -59,9 +59,10 @@ class RowTensor(Term):
         for side, (term, size) in enumerate(zip(self.terms, self.sizes, strict=True)):
             other = np.eye(self.sizes[1 - side])
             for penalty in penalties_of(term, size):
-                if not isinstance(penalty, Roughness) or penalty.la is not None or penalty.df is not None:
+                if not isinstance(penalty, Roughness) or not penalty.is_open:
                     raise FormulaError(
-                        f"In {self.label}, penalties are quadratic with estimated weights: drop la, df and any lasso."
+                        f"In {self.label}, penalties are quadratic with estimated weights: "
+                        "drop la, df, sp, id and any lasso."
                     )
                 for own in penalty.matrices or [np.eye(penalty.stop - penalty.start)]:
                     padded = np.pad(own, (penalty.start, size - penalty.stop))
@@ -71,6 +72,10 @@ class RowTensor(Term):
     def factor_positions(self, is_factor: list[bool]) -> list[int]:
         first, second = (t.factor_positions(own) for t, own in zip(self.terms, self._halves(is_factor), strict=True))
         return first + [self.split + position for position in second]
+
+    def given_levels(self, count: int) -> dict[int, list[Any]]:
+        first, second = map(given_levels_of, self.terms, (self.split, count - self.split))
+        return first | {self.split + position: levels for position, levels in second.items()}
 
     def dense_size(self) -> int:
         return self.sizes[0] * self.sizes[1]

@@ -77,7 +77,7 @@ def test_a_partial_start_is_evaluated_at_the_coefficients_that_it_shows():
 
 def test_whole_numbers_may_be_written_as_floats():
     def results(whole):
-        formula = f"y ~ x + lag(x, {whole(1)}) + atplag({whole(2)})"
+        formula = f"y ~ s(x, k={whole(5)}) + lag(x, {whole(1)}) + atplag({whole(2)})"
         model = pt.ColrNN(formula, DATA, order=whole(4), seed=whole(1)).fit(epochs=whole(50))
         network = pt.LmNN(f"y ~ nn(x, hidden={whole(3)})", DATA)
         members = network.ensemble(whole(2), n_jobs=whole(1), epochs=whole(1), batch_size=whole(10_000))
@@ -104,3 +104,15 @@ def test_deeptrafos_names_of_response_types():
     formula = "Surv(exp(y), event) ~ x"
     named, plain = (pt.CoxphNN(formula, DATA, response_type=name).fit() for name in ("survival", None))
     assert named.log_likelihood() == plain.log_likelihood()
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_the_baselines_penalty_acts_on_differences_of_any_order(order):
+    model = pt.ColrNN("y ~ x", DATA, order=5, baseline_penalty={order: 0.05}).fit()
+    theta, shift = model.coef("interacting").to_numpy().ravel(), model.coef()["x"]
+
+    def objective(stretch):
+        at = pt.ColrNN("y ~ x", DATA, order=5, start={"baseline": stretch * theta, "x": shift})
+        return at.score(DATA) + 0.05 * (np.diff(stretch * theta, order) ** 2).sum()
+
+    assert optimize.minimize_scalar(objective, bounds=(0.8, 1.2)).x == pytest.approx(1, abs=1e-4)

@@ -22,7 +22,8 @@ fitted = functools.cache(zoo.fitted)
 
 
 #: What a file leaves out on purpose: the training rows, and options of a smooth that its margins have taken in.
-NOT_SAVED = {"table", "observations", "recorded_log_likelihood", "Smooth.k", "Smooth.period", "Expression.state"}
+NOT_SAVED = {"table", "observations", "recorded_log_likelihood", "Expression.state"}
+NOT_SAVED |= {f"BasisOptions.{option}" for option in ("k", "m", "xt", "period")}
 #: Results that a file holds in place of the rows.
 NOT_SAVED |= {"recorded_tests", "recorded_limits"}
 

@@ -11,8 +11,8 @@ DATA = responses(200).assign(five=lambda d: (5 * d.x).astype(int), two=lambda d:
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("s(x, bs='gp')", "'tp', 'cr', 'cc', 'ps', 'ts', 'cs', 're'"),
-        ("te(x, z, bs='re')", "Unknown bs"),
+        ("s(x, bs='spline')", "'tp', 'ts', 'cr', 'cs', 'cc', 'ps'"),
+        ("te(x, z, bs='ad')", "cannot be a margin"),
         ("s(x, z, bs='cr')", r"use te\(\)"),
         ("s(five, k=6)", "k=5 or less"),
         ("s(two)", "linear term or a factor"),

@@ -1,10 +1,11 @@
 """What the user asked of the baseline, checked before any data are read."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...arguments import check_choice
+from ...arguments import check_choice, check_count, check_non_negative
 from ...distributions import Basis
 from ...distributions.bases.bernstein import check_order
 from ...distributions.bases.spline import check_spline_order
@@ -29,6 +30,16 @@ _OTHER_NAMES = {"ordered": "ordinal", "survival": "continuous"}
 
 def response_type_named(name: str | None) -> str | None:
     return _OTHER_NAMES.get(name, name) if isinstance(name, str) else name
+
+
+def penalty_by_order(penalty: float | Mapping[int, float]) -> dict[int, float]:
+    """The positive weights in `baseline_penalty`, by the order of the differences. A number is for the second."""
+    given = penalty if isinstance(penalty, Mapping) else {2: penalty}
+    weights = {
+        check_count("An order in baseline_penalty", order): check_non_negative("baseline_penalty", weight)
+        for order, weight in given.items()
+    }
+    return {order: weight for order, weight in weights.items() if weight}
 
 
 class Inherited(NamedTuple):

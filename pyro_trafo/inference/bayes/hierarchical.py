@@ -30,8 +30,8 @@ class Deviation:
     """The standard deviation that stands for one weight of a penalty: `weight == (unit / deviation) ** 2`."""
 
     label: str
-    #: The number of the penalty, and of the matrix within it.
-    penalty: int
+    #: The numbers of the penalties that share the weight, and that of the matrix within each.
+    penalties: tuple[int, ...]
     matrix: int
     unit: float
     prior: Distribution
@@ -66,7 +66,7 @@ def _start(deviation: Deviation, penalty: Penalty) -> Tensor:
     """The estimate, moved into the bulk of the prior."""
     low, high = deviation.prior.sample((200,)).double().quantile(torch.tensor([0.1, 0.9], dtype=torch.float64))
     return deviation.raw(
-        (deviation.unit / penalty.weights[deviation.penalty][deviation.matrix].sqrt()).clamp(low, high)
+        (deviation.unit / penalty.weights[deviation.penalties[0]][deviation.matrix].sqrt()).clamp(low, high)
     )
 
 
@@ -84,7 +84,7 @@ class HierarchicalPosterior(WhitenedPosterior):
         raw: Tensor,
     ) -> None:
         self.deviations, self.raw_centre, self.raw_spread = deviations, raw, torch.ones_like(raw)
-        self.ranges = {one.penalty: on_range(penalty.quadratics[one.penalty]) for one in deviations}
+        self.ranges = {j: on_range(penalty.quadratics[j]) for one in deviations for j in one.penalties}
         weights = self._weights(self._values(raw))
         super().__init__(layout, observations, with_weights(penalty, weights), priors, estimate)
 
@@ -146,7 +146,7 @@ class HierarchicalPosterior(WhitenedPosterior):
     def _weights(self, values: Tensor) -> dict[int, Tensor]:
         """The weights `(..., m)` of each penalty that is sampled."""
         weights = (values.new_tensor([one.unit for one in self.deviations]) / values) ** 2
-        return {number: weights[..., [one.penalty == number for one in self.deviations]] for number in self.ranges}
+        return {number: weights[..., [number in one.penalties for one in self.deviations]] for number in self.ranges}
 
     def _fixed_penalty(self, linear: Tensor) -> Tensor:
         penalty, fixed = self.penalty, [j for j in range(len(self.penalty.weights)) if j not in self.ranges]

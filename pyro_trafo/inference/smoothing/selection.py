@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from ...design.layout import Layout
-from ...design.penalties import Penalty
+from ...design.penalties import Penalty, Quadratic
 from ..hessian.block_matrix import BlockMatrix
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import log_weight_range, lost_degrees, penalised_factor, weights_for_df
@@ -38,7 +38,7 @@ def fixed_penalty(layout: Layout, total_weight: float, weights: list[Tensor] | N
     quadratics = layout.quadratics
     weights = weights or [torch.ones(quadratic.count, dtype=torch.float64) for quadratic in quadratics]
     weights = [
-        w if q.rate is None else torch.full_like(w, q.rate * total_weight)
+        w if q.rate is None else torch.full_like(w, q.rate * (1.0 if q.is_absolute else total_weight))
         for q, w in zip(quadratics, weights, strict=True)
     ]
     return Penalty(quadratics, weights, layout.sparse, total_weight)
@@ -57,7 +57,9 @@ class Smoother:
         #: The change of degrees of freedom since `determinant_gradient` was computed.
         self.change_since_gradient = math.inf
         self.rounds, self.gradient_updates, self.change = 0, 0, math.inf
-        self.radii = np.full(sum(penalty.quadratics[j].count for j in self.automatic), _MAX_RADIUS)
+        #: For each automatic weight, the number of the free parameter that sets it.
+        self.parameters = _parameter_numbers([penalty.quadratics[j] for j in self.automatic])
+        self.radii = np.full(len(set(self.parameters)), _MAX_RADIUS)
         self.last_move = np.zeros_like(self.radii)
 
     @property
@@ -75,8 +77,12 @@ class Smoother:
         return bool(self.automatic) and is_stale and self.gradient_updates < _MAX_GRADIENT_UPDATES
 
     def initial(self, penalty: Penalty, information: BlockMatrix) -> Penalty:
-        weights = {j: self.log_ranges[j][1].exp() for j in self.automatic}
-        return self._with_df(with_weights(penalty, weights), information)
+        if self.automatic:
+            middles = self._pooled(torch.cat([self.log_ranges[j][1] for j in self.automatic]).numpy())
+            counts = [penalty.quadratics[j].count for j in self.automatic]
+            weights = torch.from_numpy(middles[self.parameters]).exp().split(counts)
+            penalty = with_weights(penalty, dict(zip(self.automatic, weights, strict=True)))
+        return self._with_df(penalty, information)
 
     def updated(
         self, penalty: Penalty, information: BlockMatrix, mode: Tensor, on_bound: Tensor
@@ -133,13 +139,21 @@ class Smoother:
         return with_weights(penalty, weights)
 
     def _best(self, marginal: Marginal) -> Penalty:
-        current = torch.cat([marginal.penalty.weights[j] for j in self.automatic]).log().numpy()
-        lowest, _, highest = torch.cat([self.log_ranges[j] for j in self.automatic], 1).numpy()
+        def criterion(free: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = marginal(free[self.parameters])
+            return value, np.bincount(self.parameters, gradient)
+
+        current = self._pooled(torch.cat([marginal.penalty.weights[j] for j in self.automatic]).log().numpy())
+        lowest, _, highest = map(self._pooled, torch.cat([self.log_ranges[j] for j in self.automatic], 1).numpy())
         bounds = np.column_stack([current - self.radii, current + self.radii]).clip(lowest[:, None], highest[:, None])
         options = {"maxiter": 60, "gtol": 1e-4, "ftol": 1e-12}
-        best = minimize(marginal, current, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        best = minimize(criterion, current, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         self._adapt_radii(best - current)
-        return marginal.penalty_at(best)
+        return marginal.penalty_at(best[self.parameters])
+
+    def _pooled(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each automatic weight to their mean for each free parameter."""
+        return np.bincount(self.parameters, values) / np.bincount(self.parameters)
 
     def _adapt_radii(self, move: np.ndarray) -> None:
         """A trust region for each log weight: it shrinks when bounds that switch on and off make the weight cycle."""
@@ -148,6 +162,13 @@ class Smoother:
         shorter, longer = np.maximum(np.abs(move) / 3, 1e-4), np.minimum(1.5 * self.radii, _MAX_RADIUS)
         self.radii = np.select([turns_back & (np.abs(move) > 1e-3), goes_on], [shorter, longer], self.radii)
         self.last_move = move
+
+
+def _parameter_numbers(quadratics: list[Quadratic]) -> np.ndarray:
+    """A number for each of their weights, which linked penalties have in common."""
+    numbers: dict[tuple[int | str, int], int] = {}
+    keys = [(j if q.link is None else q.link, matrix) for j, q in enumerate(quadratics) for matrix in range(q.count)]
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 
 
 def _losses(information: BlockMatrix, penalty: Penalty, kept: Tensor) -> Tensor | None:

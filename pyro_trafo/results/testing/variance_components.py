@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from ...design.partitioned import Partitioned
+from ...design.penalties import Quadratic
 from ...errors import DataError, TrafoWarning, warn
 from ...formula.blocks import Block
 from ...formula.placement import key_of
@@ -42,12 +43,16 @@ def profile_limits(fit: PointFit, level: float) -> dict[str, tuple[float, float]
     layout = fit.spec.layout
     if fit.observations is None:
         return dict(fit.recorded_limits or {})
-    terms = {j: block for j, block in _random_terms(fit).items() if layout.quadratics[j].df is None}
+    terms = {j: block for j, block in _random_terms(fit).items() if _is_estimated(layout.quadratics[j])}
     is_out_of_reach = layout.networks and isinstance(fit.observations, Partitioned)
     if not terms or layout.robust or is_out_of_reach or (model := local_model(fit)) is None:
         return {}
     limits = zip(terms.values(), weight_limits(model, list(terms), level), strict=True)
     return {key_of(block): (_sd(block, high), _sd(block, low)) for block, (low, high) in limits}
+
+
+def _is_estimated(quadratic: Quadratic) -> bool:
+    return quadratic.df is None and quadratic.rate is None
 
 
 def _random_terms(fit: PointFit) -> dict[int, Block]:
