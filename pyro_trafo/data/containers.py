@@ -18,7 +18,7 @@ class Source(NamedTuple):
     container: Any
     keys: list[Any]
     #: The labels of the rows; None for a mapping, where only the columns can tell.
-    index: pd.Index | None
+    labels: pd.Index | None
 
 
 def is_dask_frame(data: Any) -> bool:

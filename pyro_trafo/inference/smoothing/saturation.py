@@ -18,6 +18,8 @@ from ..hessian.derivatives import Likelihood
 
 #: The corrections apply where there are more coefficients than this for each informative row.
 _CROWDED = 0.5
+#: With so many rows for each coefficient, even censored ones rule out interpolation, and the rows need not be counted.
+_AMPLE = 200
 #: Beyond this share of the rows, the cost of degrees of freedom goes on along its tangent, and so stays finite.
 _STEEPEST_SHARE = 0.9
 #: Ridge and smooth terms with this many coefficients for each row left can nearly interpolate the responses.
@@ -50,6 +52,8 @@ class Saturation:
         layout = likelihood.layout
         # A binary response, or a fixed baseline, has no slope that could grow.
         if not layout.baselines(identified)[:, 1:].any():
+            return None
+        if likelihood.count > _AMPLE * identified.sum():
             return None
         informative = _informative_rows(likelihood)
         if identified.sum() <= _CROWDED * informative:

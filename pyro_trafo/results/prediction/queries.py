@@ -96,7 +96,8 @@ class Query:
         return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
 
     def after_entry(self, distribution: AnyDistribution, rows: np.ndarray) -> AnyDistribution:
-        return distribution if self.entry is None else distribution.truncated(lower=of_rows(self.entry, rows))
+        entry = of_rows(self.entry, rows)
+        return distribution if entry is None else distribution.truncated(lower=entry)
 
     def of_distribution(self, distribution: AnyDistribution, rows: np.ndarray, dimensions: int = 1) -> Tensor:
         """The answer `(width, ..., n)` for a distribution with so many batch dimensions."""
