@@ -76,11 +76,16 @@ def silent_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-def gate_penalty(modules: Iterable[nn.Module], total_weight: float, step: int) -> Tensor | float:
+def gate_strength(step: int) -> float:
+    """The share of the gates' penalty that applies after so many steps."""
+    return min(step / _PENALTY_STEPS, 1.0) ** 2
+
+
+def gate_penalty(modules: Iterable[nn.Module], total_weight: float, strength: float) -> Tensor | float:
     """The lasso penalty on all learned gates, as a part of the mean loss."""
     encodings = [module[0] for module in modules if isinstance(module, nn.Sequential) and len(module)]
     gated = [one for one in encodings if isinstance(one, Encoding) and one.column_gates.requires_grad]
-    rate = _GATE_PENALTY / math.sqrt(total_weight) * min(step / _PENALTY_STEPS, 1.0) ** 2
+    rate = strength * _GATE_PENALTY / math.sqrt(total_weight)
     return sum(rate * encoding.open_gates() for encoding in gated)
 
 

@@ -27,7 +27,7 @@ _DEFAULT_MEMBERS = 5
 #: A low estimate for a small network with its history and covariance: 80 kB.
 _LEAST_NUMBERS_PER_MEMBER = 10_000
 #: A mixture is wider than its members by their disagreement, so each keeps only this share of its own widening.
-_CALIBRATION_IN_A_MIXTURE = 0.5
+_CALIBRATION_IN_A_MIXTURE = 0.7
 
 
 @dataclass

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ...design import networks
 from ...design.layout import Layout
 from ...design.penalties import Penalty
-from ...design.perceptrons import gate_penalty, stacked
+from ...design.perceptrons import gate_penalty, gate_strength, stacked
 from ...design.tabulated import Observations, log_likelihoods
 from ...progress import progress_bar
 from ..options import FitOptions
@@ -28,6 +28,8 @@ _RATE = 3e-3
 _MUON_FACTOR = 7.0
 _ADAM_BETAS = (0.9, 0.99)
 _ADAM_STEPS = 100
+#: Below so many rows, those steps have this multiple of the gates' penalty.
+_SMALL_TABLE, _SPARSE_STRENGTH = 1000, 2.0
 #: The weights that are scored and kept are a moving average over about this many steps.
 _AVERAGED_STEPS = 50
 #: The rates fall to zero over this last share of the steps.
@@ -126,13 +128,19 @@ class BatchedTraining:
         rate = self.options.rate_of([])
         return (_RATE if rate is None else rate) * self.schedule.rate_factor(self.steps)
 
+    def _gate_strength(self) -> float:
+        """A small table first tries a sparse model, which is often its best, and then frees the gates again."""
+        if len(self.observations) >= _SMALL_TABLE:
+            return gate_strength(self.steps)
+        return _SPARSE_STRENGTH if self.steps < _ADAM_STEPS else gate_strength(self.steps - _ADAM_STEPS)
+
     def _step(self, rows: Tensor) -> Tensor:
         """Train on some rows. Returns their part of each member's mean loss."""
         layout, batch, vectors = self.layout, self.observations.take(rows), self.coefficients.vector_of(self.whitened)
         outputs = networks.term_outputs(layout, batch.design.arguments, self._run)
         predictors = layout.predictors(vectors, networks.with_outputs(layout, batch.design, outputs, vectors))
         losses = -(log_likelihoods(layout, predictors, batch.table) * self.shares.index_select(1, rows)).sum(1)
-        penalty = gate_penalty(self.modules.values(), self.penalty.total_weight, self.steps)
+        penalty = gate_penalty(self.modules.values(), self.penalty.total_weight, self._gate_strength())
         if self.penalty:
             penalty = penalty + self.penalty.value(layout.linear(vectors)).sum() / self.penalty.total_weight
         (losses.sum() * (len(self.observations) / len(rows)) + penalty).backward()

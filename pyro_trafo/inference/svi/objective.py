@@ -13,7 +13,7 @@ from torch import Tensor
 from ...design import networks
 from ...design.layout import Layout
 from ...design.penalties import Penalty
-from ...design.perceptrons import gate_penalty
+from ...design.perceptrons import gate_penalty, gate_strength
 from ...design.tabulated import Observations, TabulatedDistribution, table_predictors
 from ...errors import OptionError
 from .feeds import MemoryFeed, PartitionFeed
@@ -60,7 +60,8 @@ class Objective:
         if self.penalty:
             pyro.factor("priors", -self._mean_penalty(vector) / self.shard.size)
         self._steps += 1
-        if isinstance(on_gates := gate_penalty(self.modules.values(), self.penalty.total_weight, self._steps), Tensor):
+        on_gates = gate_penalty(self.modules.values(), self.penalty.total_weight, gate_strength(self._steps))
+        if isinstance(on_gates, Tensor):
             pyro.factor("gates", -on_gates / self.shard.size)
 
     @torch.no_grad()
