@@ -3,7 +3,11 @@
 from dataclasses import dataclass, replace
 
 import torch
+from scipy.sparse import csr_array, eye_array, kron
 from torch import Tensor
+
+#: From so many baselines for each interacting term on, sparse algebra is faster than dense.
+MANY_BASELINES = 16
 
 
 @dataclass
@@ -21,6 +25,23 @@ class Quadratic:
     is_absolute: bool = False
     #: Penalties with the same link share their weights.
     link: str | None = None
+    #: So many runs of coefficients have these matrices each, as the baselines of many strata do.
+    repeats: int = 1
+
+    def whole_matrices(self) -> Tensor:
+        """The matrices on all of the coefficients."""
+        assert self.matrices is not None
+        return (
+            self.matrices
+            if self.repeats == 1
+            else torch.kron(torch.eye(self.repeats).to(self.matrices), self.matrices.contiguous())
+        )
+
+    def diagonals(self) -> Tensor:
+        """The diagonal of each of the whole matrices."""
+        if self.matrices is None:
+            return torch.ones(1, self.where.stop - self.where.start, dtype=torch.float64)
+        return self.matrices.diagonal(0, 1, 2).repeat(1, self.repeats)
 
     @property
     def count(self) -> int:
@@ -30,9 +51,12 @@ class Quadratic:
         """The weighted sum of the matrices, or its diagonal for the identity."""
         if self.matrices is None:
             return weights.expand(self.where.stop - self.where.start)
-        return torch.tensordot(weights, self.matrices.to(weights.device), 1)
+        return torch.tensordot(weights, self.whole_matrices().to(weights.device), 1)
 
     def times(self, weights: Tensor, vector: Tensor) -> Tensor:
+        if self.repeats > 1:
+            runs = vector[..., self.where].unflatten(-1, (self.repeats, -1))
+            return (runs @ replace(self, repeats=1).matrix(weights)).flatten(-2)
         matrix = self.matrix(weights)
         return vector[..., self.where] * matrix if self.matrices is None else vector[..., self.where] @ matrix
 
@@ -77,10 +101,11 @@ class Penalty:
         return bool(self.quadratics) or self.sparse is not None
 
     def without_first(self, count: int) -> "Penalty":
-        """The same penalties, on a vector that lacks its first `count` coefficients. None of them acts on those."""
-        quadratics = [replace(q, where=slice(q.where.start - count, q.where.stop - count)) for q in self.quadratics]
+        """The penalties on the coefficients after the first `count`, for a vector that lacks those."""
+        later = [(q, w) for q, w in zip(self.quadratics, self.weights, strict=True) if q.where.start >= count]
+        quadratics = [replace(q, where=slice(q.where.start - count, q.where.stop - count)) for q, _ in later]
         sparse = self.sparse and replace(self.sparse, index=self.sparse.index - count)
-        return replace(self, quadratics=quadratics, sparse=sparse)
+        return replace(self, quadratics=quadratics, weights=[w for _, w in later], sparse=sparse)
 
     def value(self, linear: Tensor) -> Tensor:
         """The penalty at the linear coefficients `(..., p)`."""
@@ -89,6 +114,15 @@ class Penalty:
             pulled = quadratic.times(weights.to(linear.device), linear)
             total = total + (pulled * linear[..., quadratic.where]).sum(-1) / 2
         return total
+
+    def on_repeats(self) -> csr_array | None:
+        """The matrix of the penalty that is the same on each of many baselines, if there is one."""
+        for quadratic, weights in zip(self.quadratics, self.weights, strict=True):
+            if quadratic.repeats > 1:
+                return csr_array(
+                    kron(eye_array(quadratic.repeats), replace(quadratic, repeats=1).matrix(weights).numpy())
+                )
+        return None
 
     def sparse_value(self, linear: Tensor) -> Tensor:
         if self.sparse is None:

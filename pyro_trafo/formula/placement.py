@@ -1,6 +1,7 @@
 """Place the terms' coefficients in one vector, and express their penalties on it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ import torch
 from ..design.coordinates import Coordinates
 from ..design.layout import Layout, NetworkSlot, Slots
 from ..design.networks import output_size
-from ..design.penalties import Quadratic, Sparse
+from ..design.penalties import MANY_BASELINES, Quadratic, Sparse
 from ..design.rows import tensor
 from ..distributions.bounds import Bounds
 from ..distributions.latents import Latent
@@ -259,8 +260,11 @@ class _Penalties:
         for order, own in by_order.items():
             differences = self.coordinates.matrix().diff(n=order, dim=1)
             matrix += own / la * differences @ differences.T
-        matrix = torch.kron(torch.eye(len(self.on_mixture)).double(), matrix)
-        self.quadratics.append(Quadratic("baseline", slice(0, len(matrix)), matrix[None], rate=2 * la))
+        count = len(self.on_mixture)
+        penalty = Quadratic("baseline", slice(0, count * self.size), matrix[None], rate=2 * la, repeats=count)
+        if count < MANY_BASELINES:
+            penalty = replace(penalty, matrices=penalty.whole_matrices(), repeats=1)
+        self.quadratics.append(penalty)
 
     def sparse(self) -> Sparse | None:
         if not self._sparse:

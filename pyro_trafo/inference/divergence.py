@@ -4,7 +4,6 @@ import enum
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..design.layout import Layout
@@ -112,8 +111,7 @@ def _largest_log_scale(layout: Layout, sample: Observations, vector: Tensor) -> 
 def _unpenalised_shift(layout: Layout) -> Tensor:
     mask = layout.mask([layout.shift.dense, *layout.shift.indexed])
     for quadratic in layout.quadratics:
-        matrices = quadratic.matrices
-        mask[quadratic.where] &= torch.tensor(False) if matrices is None else matrices.diagonal(0, 1, 2).sum(0) == 0
+        mask[quadratic.where] &= quadratic.diagonals().sum(0) == 0
     if layout.sparse is not None:
         mask[layout.sparse.index] = False
     return mask

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import torch
+from scipy.sparse import eye_array
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -16,7 +17,7 @@ from . import linear_parts
 from .covariance import Covariance
 from .hessian.aliasing import Aliases
 from .hessian.block_matrix import BlockMatrix
-from .hessian.bordered import BorderedMatrix, Information
+from .hessian.bordered import BorderedCholesky, BorderedMatrix, Information
 from .hessian.derivatives import Expansion
 from .hessian.estimability import NullDirection
 from .newton.solver import pulled_back
@@ -75,7 +76,7 @@ def curvature(
     varying = kept & (vector > layout.lower) if layout.has_sparse_thresholds else kept
     penalised = expansion._replace(information=expansion.information.plus_penalty(penalty))
     total = pulled_back(layout, penalised, vector, exact=False).information
-    # No penalty acts on sparse baselines, so its matrix can do without them.
+    # A penalty on sparse baselines is counted apart, so this matrix can do without them.
     split = total.split if isinstance(total, BorderedMatrix) else 0
     alone = BlockMatrix.zeros(layout.size - split, layout.tail).plus_penalty(penalty.without_first(split))
     alone = pulled_back(layout, expansion._replace(information=alone), vector, exact=False).information.dense()
@@ -83,6 +84,9 @@ def curvature(
     if covariance is None:
         return None, kept.double().masked_fill(pad(alone.diagonal() > 0, (split, 0)), torch.nan)
     lost = _lost_degrees(covariance, alone)
+    if isinstance(factor := covariance.factor, BorderedCholesky) and (matrix := penalty.on_repeats()) is not None:
+        free = factor.elimination.free
+        lost.numpy()[free] = factor.inverse_products(eye_array(len(free), format="csr"), matrix[free][:, free])
     # A shift term's count takes the baseline's shape as known, as a hat matrix does the residual spread.
     shift = [where for where in (layout.shift.dense, *layout.shift.indexed) if lost[where].any()]
     others = covariance.kept & ~layout.lower.isfinite()

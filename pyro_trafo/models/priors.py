@@ -78,7 +78,7 @@ def covered(layout: Layout, priors: list[Prior], *, by_column: bool = False) -> 
     mask = torch.zeros(layout.size, dtype=torch.bool)
     for quadratic in layout.quadratics:
         if by_column and quadratic.matrices is not None:
-            diagonals = quadratic.matrices.diagonal(dim1=1, dim2=2)
+            diagonals = quadratic.diagonals()
             mask[quadratic.where] |= (diagonals > 1e-12 * diagonals.amax(1, keepdim=True)).any(0)
         else:
             mask[quadratic.where] = True

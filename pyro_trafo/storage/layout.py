@@ -155,6 +155,7 @@ def _quadratic_record(quadratic: Quadratic) -> dict[str, Any]:
         "matrices": quadratic.matrices,
         "fixed_weight": quadratic.rate,
         "df": quadratic.df,
+        "repeats": quadratic.repeats,
         "is_absolute": quadratic.is_absolute,
         "link": quadratic.link,
     }
@@ -162,7 +163,10 @@ def _quadratic_record(quadratic: Quadratic) -> dict[str, Any]:
 
 def _read_quadratic(record: Record, size: int) -> Quadratic:
     where = record["positions"].positions(size)
-    width = where.stop - where.start
+    repeats = record.get("repeats", 1).integer(1)
+    width, rest = divmod(where.stop - where.start, repeats)
+    is_on_baselines = where.start == 0 and not (record["matrices"].is_null or record["fixed_weight"].is_null)
+    record.require(repeats == 1 or (is_on_baselines and not rest), "must repeat a fixed matrix on the baselines")
     return Quadratic(
         label=record["label"].text(),
         where=where,
@@ -170,6 +174,7 @@ def _read_quadratic(record: Record, size: int) -> Quadratic:
         matrices=record["matrices"].optional(Record.tensor, (None, width, width), finite=False),
         rate=record["fixed_weight"].optional(Record.number, 0),
         df=record["df"].optional(Record.number, 0),
+        repeats=repeats,
         is_absolute=record.get("is_absolute", False).flag(),
         link=record["link"].optional(Record.text),
     )

@@ -1,4 +1,4 @@
-"""Many levels and many strata give what the dense algebra gives. A negligible `baseline_penalty` forces that."""
+"""Many levels and many strata give what the dense algebra gives."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ import pytest
 import pyro_trafo as pt
 from tests.steps.helpers import lifetimes
 
+#: Any penalty on thresholds takes the dense algebra.
 DENSE = {"baseline_penalty": 1e-14}
 
 
@@ -64,10 +65,22 @@ def test_many_levels_keep_their_posterior():
     np.testing.assert_allclose(draws, model.predict(frame[:9], "cdf", q=[20]), atol=0.03)
 
 
-@pytest.mark.parametrize("formula", ["y | g ~ x", "Surv(time, event) | g ~ lasso(x, z, la=0.02)", "y | g + z ~ s(x)"])
-def test_many_strata(formula, tmp_path):
-    frame = lifetimes(900, strata=38)
-    sparse, dense = (pt.CoxphNN(formula, frame, order=6, **more).fit() for more in ({}, DENSE))
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y | g ~ x", {}),
+        ("Surv(time, event) | g ~ lasso(x, z, la=0.02)", {}),
+        ("y | g + z ~ x", {}),
+        ("y | g ~ s(x)", {"baseline_penalty": 1e-4, "robust": True}),
+    ],
+)
+def test_many_strata(formula, options, tmp_path, monkeypatch):
+    frame = lifetimes(800, strata=38)
+    sparse = pt.CoxphNN(formula, frame, order=6, **options).fit()
+    with monkeypatch.context() as patch:
+        patch.setattr("pyro_trafo.inference.hessian.sparse_rows.MANY_BASELINES", 1000)
+        dense = pt.CoxphNN(formula, frame, order=6, **options).fit()
+    assert sparse.edf == pytest.approx(dense.edf, abs=0.01)
     assert sparse.converged
     assert sparse.log_likelihood() == pytest.approx(dense.log_likelihood(), abs=2e-3)
     np.testing.assert_allclose(sparse.confint(), dense.confint(), atol=2e-3)
@@ -76,6 +89,7 @@ def test_many_strata(formula, tmp_path):
     np.testing.assert_allclose(*bands, atol=2e-3)
 
 
-def test_three_hundred_strata_converge():
-    model = pt.ColrNN("log(y) | g ~ x", lifetimes(3000, strata=300), basis="bernstein").fit()
+@pytest.mark.parametrize(("response", "options"), [("y", {}), ("log(y)", {"basis": "bernstein"})])
+def test_three_hundred_strata_converge(response, options):
+    model = pt.ColrNN(f"{response} | g ~ x", lifetimes(3000, strata=300), **options).fit()
     assert model.converged and len(model.history) < 30

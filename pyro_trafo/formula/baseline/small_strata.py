@@ -15,14 +15,13 @@ from .frequencies import likelihood_weights
 _ROWS_PER_COEFFICIENT = 5
 #: The penalty is a normal prior with this standard deviation on second differences of theta, which are about one.
 _PRIOR_SD = 5.0
-#: A penalty rules out sparse algebra. So beyond the first number of coefficients the typical stratum must be
-#: small, and beyond the second there is no penalty.
-_FEW_COEFFICIENTS, _MOST_COEFFICIENTS = 250, 4000
+#: Beyond so many coefficients, one small stratum among many is no reason to penalise them all: the typical one decides.
+_FEW_COEFFICIENTS = 250
 
 
 def small_strata_penalty(
     baseline: Baseline, mixtures: list[np.ndarray], outcome: Outcome, sizes: np.ndarray | float
-) -> float:
+) -> dict[int, float]:
     """The value for `baseline_penalty`. `mixtures` holds each interacting term's weights on its baselines.
 
     `sizes` is the number of rows that each row stands for: one, except in a sample of a Dask frame.
@@ -30,10 +29,10 @@ def small_strata_penalty(
     size = baseline.basis.size
     coefficients = size * sum(mixture.shape[1] for mixture in mixtures)
     if baseline.spline_gain is None or not isinstance(baseline.basis, SplineBasis):
-        return 0.0
-    if not size < coefficients <= _MOST_COEFFICIENTS:
-        return 0.0
+        return {}
+    if coefficients <= size:
+        return {}
     weights = likelihood_weights(outcome) * sizes
     rows = np.concatenate([weights @ mixture for mixture in mixtures])
     is_small = (rows.min() if coefficients <= _FEW_COEFFICIENTS else np.median(rows)) < _ROWS_PER_COEFFICIENT * size
-    return 1 / (2 * _PRIOR_SD**2 * float(weights.sum())) if is_small else 0.0
+    return {2: 1 / (2 * _PRIOR_SD**2 * float(weights.sum()))} if is_small else {}

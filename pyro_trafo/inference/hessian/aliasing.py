@@ -162,7 +162,7 @@ def _shrunk(layout: Layout) -> Tensor:
         if quadratic.matrices is None:
             shrunk[quadratic.where] = True
         elif not quadratic.matrices.triu(1).any():
-            shrunk[quadratic.where] = quadratic.matrices.sum(0).diagonal() > 0
+            shrunk[quadratic.where] = quadratic.diagonals().sum(0) > 0
     if layout.sparse is not None:
         shrunk[layout.sparse.index] = True
     return shrunk

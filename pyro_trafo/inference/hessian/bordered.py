@@ -135,7 +135,14 @@ class BorderedMatrix(SymmetricMatrix):
         return replace(self, corner=corner, added=self.added + diagonal[: self.split])
 
     def plus_penalty(self, penalty: Penalty) -> "BorderedMatrix":
-        return replace(self, corner=self.corner.plus_penalty(penalty.without_first(self.split)))
+        block = self.block
+        if (matrix := penalty.on_repeats()) is not None:
+            # Such baselines are no thresholds, so the block is in the coefficients themselves.
+            assert block.points.cumulation.length == 1 and (self.scale == 1).all()
+            every = selection(block.points.index, self.split).T.tocsr()
+            points = block.points._replace(index=np.arange(self.split))
+            block = SparseBlock(points, (every @ block.matrix @ every.T + matrix).tocsr(), every @ block.border)
+        return replace(self, block=block, corner=self.corner.plus_penalty(penalty.without_first(self.split)))
 
     def rescaled(self, scale: Tensor) -> "BorderedMatrix":
         corner, added = self.corner.rescaled(scale[self.split :]), self.added * scale[: self.split] ** 2
@@ -225,17 +232,18 @@ class BorderedCholesky:
     def inverse_diagonal(self) -> Tensor:
         own = self.elimination
         variances = own.isolated_inverse()
-        variances[own.free] = self.variances_of_unknowns(own.differences)
+        variances[own.free] = self.inverse_products(sparse.eye_array(len(own.free), format="csr"))
         return torch.cat([torch.from_numpy(variances), self.corner.inverse_diagonal()])
 
-    def variances_of_unknowns(self, rows: sparse.csr_array, beside: Tensor | None = None) -> np.ndarray:
-        """The variances of `rows @ x`, for the unknowns x, each plus `beside @` the corner's coefficients."""
+    def inverse_products(self, first: sparse.csr_array, second: sparse.csr_array | None = None) -> np.ndarray:
+        """The diagonal of `first @ inverse @ second.T`, for rows on the free baselines. None repeats `first`."""
         own, root = self.elimination, self.corner.colouring().root
-        variances = own.factor.quadratic_forms(rows)
+        first, second = first @ own.differences, None if second is None else second @ own.differences
+        products = own.factor.quadratic_forms(first, second)
         for columns in torch.arange(len(root)).split(max(1, 2**22 // max(own.factor.size, 1))):
-            loadings = rows @ own.factor.solve(self._bordered(root[columns].T))
-            variances += np.square(loadings if beside is None else loadings - (root[columns] @ beside).numpy()).sum(1)
-        return variances
+            solved = own.factor.solve(self._bordered(root[columns].T))
+            products += ((first @ solved) * ((first if second is None else second) @ solved)).sum(1)
+        return products
 
     def inverse_block(self, index: Tensor) -> Tensor:
         if (index >= self.split).all():

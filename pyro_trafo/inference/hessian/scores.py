@@ -137,7 +137,7 @@ class Meat:
         return _on_baselines(own.transposed, own.size, torch.from_numpy(product))
 
     def plus_penalty(self, layout: Layout, vector: Tensor, penalty: Penalty) -> "Meat":
-        """No penalty acts on sparse baselines, so their columns do not matter here."""
+        """No penalty acts on sparse thresholds, so their columns do not matter here."""
         matrix = in_estimated_coordinates(layout, vector, penalty_matrix(penalty, layout.size))
         return replace(self, matrix=self.matrix + matrix)
 
@@ -210,6 +210,11 @@ def penalty_matrix(penalty: Penalty, size: int) -> sparse.csr_array:
     """The Hessian of the quadratic penalties, in linear coordinates."""
     total = sparse.csr_array((size, size))
     for quadratic, weights in zip(penalty.quadratics, penalty.weights, strict=True):
+        if quadratic.repeats > 1:
+            total = total + sparse.block_diag(
+                [penalty.on_repeats(), total[quadratic.where.stop :, quadratic.where.stop :] * 0]
+            )
+            continue
         matrix, start = quadratic.matrix(weights).numpy(), quadratic.where.start
         own = sparse.coo_array(sparse.diags_array(matrix) if matrix.ndim == 1 else matrix)
         total = total + sparse.csr_array((own.data, (own.row + start, own.col + start)), shape=total.shape)

@@ -65,10 +65,13 @@ class SparseCholesky:
         scaled[1:] += self._multipliers[:, None] * scaled[:-1]
         return self.solve(scaled)
 
-    def quadratic_forms(self, rows: sparse.csr_array) -> np.ndarray:
-        """`r' inverse r` for each row r. It takes linear time for a tridiagonal matrix and neighbouring entries."""
+    def quadratic_forms(self, rows: sparse.csr_array, others: sparse.csr_array | None = None) -> np.ndarray:
+        """`r' inverse o` for each row r and its row o of `others`, or r again.
+
+        That takes linear time for a tridiagonal matrix and rows of neighbouring entries, and else a solve for each row.
+        """
         counts = np.diff(rows.indptr)
-        if self.is_tridiagonal and self.size > 1 and counts.max(initial=0) <= 2:
+        if others is None and self.is_tridiagonal and self.size > 1 and counts.max(initial=0) <= 2:
             rows = rows.sorted_indices()
             first = rows.indptr[:-1][counts == 2]
             if (rows.indices[first + 1] - rows.indices[first] == 1).all():
@@ -79,7 +82,7 @@ class SparseCholesky:
                 return forms
         forms = np.zeros(rows.shape[0])
         for own, solved in self.solved_columns(rows.T):
-            forms[own] = rows[own].multiply(solved.T).sum(1)
+            forms[own] = (rows if others is None else others)[own].multiply(solved.T).sum(1)
         return forms
 
     def _inverse_diagonal(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...design.layout import Layout
+from ...design.penalties import MANY_BASELINES
 from ...design.rows import Indexed
 from ...design.steps import ThresholdRows
 from .block_matrix import BlockMatrix
@@ -17,8 +18,8 @@ from .cumulation import Cumulation, Points
 
 #: The border of a factor with many levels stays sparse if as an array it would have more entries than this.
 _DENSE_BORDER = 2**23
-#: Up to so many baseline coefficients, or so many baselines for each interacting term, dense algebra is faster.
-_FEW_COEFFICIENTS, _FEW_BASELINES = 250, 16
+#: Up to so many baseline coefficients, dense algebra is faster.
+_FEW_COEFFICIENTS = 250
 
 
 def has_sparse_baselines(layout: Layout) -> bool:
@@ -26,12 +27,12 @@ def has_sparse_baselines(layout: Layout) -> bool:
     if layout.has_sparse_thresholds:
         return True
     split = layout.baseline.stop
-    is_penalised = any(quadratic.where.start < split for quadratic in layout.quadratics) or (
+    is_penalised = any(q.where.start < split and q.repeats == 1 for q in layout.quadratics) or (
         layout.sparse is not None and bool((layout.sparse.index < split).any())
     )
     if is_penalised or layout.coordinates.is_raw or any(slot.part == "interacting" for slot in layout.networks):
         return False
-    return split > max(_FEW_COEFFICIENTS, layout.tail) and float(layout.shares.sum()) >= _FEW_BASELINES
+    return split > max(_FEW_COEFFICIENTS, layout.tail) and float(layout.shares.sum()) >= MANY_BASELINES
 
 
 @dataclass

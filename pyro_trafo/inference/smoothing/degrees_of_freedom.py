@@ -28,12 +28,23 @@ def penalised_factor(information: Information, penalty: Penalty, kept: Tensor) -
 
 def lost_degrees(factor: AnyCholesky, penalty: Penalty, kept: Tensor) -> list[Tensor]:
     """For each weight, the degrees of freedom that its penalty takes away."""
-    factor, penalty, kept = factor.corner, penalty.without_first(factor.split), kept[factor.split :]
+    if split := factor.split:
+        # A penalty on sparse baselines has a fixed weight, so nothing depends on what it takes.
+        others = iter(lost_degrees(factor.corner, penalty.without_first(split), kept[split:]))
+        return [
+            next(others) if q.where.start >= split else 0 * w
+            for q, w in zip(penalty.quadratics, penalty.weights, strict=True)
+        ]
+    factor = factor.corner
     head = kept[: len(factor.lower)]
     inverse, diagonal = factor.inverse_head() * head * head[:, None], factor.inverse_diagonal() * kept
     return [
         weights
-        * (diagonal[q.where].sum() if q.matrices is None else (q.matrices * inverse[q.where, q.where]).sum((1, 2)))
+        * (
+            diagonal[q.where].sum()
+            if q.matrices is None
+            else (q.whole_matrices() * inverse[q.where, q.where]).sum((1, 2))
+        )
         for q, weights in zip(penalty.quadratics, penalty.weights, strict=True)
     ]
 
@@ -42,7 +53,7 @@ def log_weight_range(quadratic: Quadratic, information: Information) -> Tensor:
     """The log weights `(3, m)` at which a penalty does nothing, is as strong as the data, and does all it can."""
     data = information.diagonal()[quadratic.where].abs()
     data = data.clamp(min=1e-3 * float(data.mean()) + 1e-300)
-    diagonals = torch.ones_like(data)[None] if quadratic.matrices is None else quadratic.matrices.diagonal(0, 1, 2)
+    diagonals = quadratic.diagonals()
     ratios = [(data / own)[own > 0].log() for own in diagonals]
     return torch.stack(
         [torch.stack([own.min() - _LOG_WEIGHT_MARGIN, own.mean(), own.max() + _LOG_WEIGHT_MARGIN]) for own in ratios], 1
