@@ -56,6 +56,13 @@ def test_variance_components_are_lmers_and_their_limits_the_exact_ones():
     assert (slopes.anova().p_value < 1e-4).all()
 
 
+def test_a_step_baseline_gives_nearly_the_variance_of_the_true_one():
+    generator, g = np.random.default_rng(0), np.arange(300) % 30
+    data = {"g": g, "y": generator.normal(size=30)[g] + generator.normal(size=300)}
+    step, true = (pt.BoxCoxNN("y ~ s(g, bs='re')", data, basis=basis).fit() for basis in ("step", "linear"))
+    np.testing.assert_allclose(step.variance_components(), true.variance_components(), rtol=0.05)
+
+
 def test_a_variance_without_evidence_has_a_lower_limit_of_zero():
     table = pt.ColrNN("y ~ x + z + g + s(id, bs='re')", DATA).fit().variance_components()
     assert table.lower.iloc[0] == 0 < table.upper.iloc[0] < 1
@@ -204,4 +211,4 @@ def test_a_baseline_that_is_steep_before_the_first_entries_leaves_a_test():
     generator = np.random.default_rng([7, 58])
     data = with_response("censored", covariates(generator, 300), generator).assign(a=generator.uniform(0, 0.7, 300))
     model = pt.CoxphNN("Surv(a, y, event) ~ x", data[data.a < data.y]).fit()
-    assert model.check_proportionality().p_value.between(0.01, 1).all()
+    assert model.check_proportionality().p_value.between(0.01, 0.99).all()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...design.penalties import Penalty, Quadratic
-from ..hessian.block_matrix import BlockMatrix
+from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import lost_degrees, penalised_factor
 from .saturation import Saturation
@@ -28,7 +28,7 @@ _COEFFICIENT_STEP = 1e-2
 class Marginal:
     """Twice the negative log marginal likelihood, up to a constant, for a quadratic expansion of the likelihood."""
 
-    information: BlockMatrix
+    information: Information
     #: The optimum under the current weights, and the gradient of the penalties there.
     mode: Tensor
     penalty_gradient: Tensor
@@ -91,7 +91,7 @@ def with_weights(penalty: Penalty, weights: dict[int, Tensor]) -> Penalty:
 
 def log_determinant_gradient(
     likelihood: Likelihood,
-    information: BlockMatrix,
+    information: Information,
     linear: Tensor,
     penalty: Penalty,
     chosen: list[int],

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...design.penalties import Penalty
 from ...distributions.likelihood import EXACT, INTERVAL, LEFT, RIGHT
-from ..hessian.block_matrix import BlockMatrix
+from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
 
 #: The corrections apply where there are more coefficients than this for each informative row.
@@ -80,7 +80,7 @@ class Saturation:
             is_wide=int(dense.sum()) > _WIDE * rows,
         )
 
-    def scale_prior_gradient(self, information: BlockMatrix, linear: Tensor) -> Tensor:
+    def scale_prior_gradient(self, information: Information, linear: Tensor) -> Tensor:
         """The gradient of `2 k log s`, for the baseline's slope s and k coefficients with a flat prior.
 
         With it the prior is flat in the response's units, as that of REML is in a normal linear model.

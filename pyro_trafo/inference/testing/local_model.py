@@ -101,7 +101,8 @@ class LocalModel:
 
             def bounded_gain(step: Tensor) -> float:
                 # After late entry, a step can also gain by letting h fall between a row's entry and its exit.
-                return min(gain(step), float(step @ score))
+                # No gain at all means that every step overflowed.
+                return min(gain(step) or _HUGE, float(step @ score))
 
             return EfficientScore(score, information, marginal, variance, None if layout.robust else bounded_gain)
         return EfficientScore(score, information, marginal, variance, gain)

@@ -91,7 +91,7 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = Non
 
 def _clusters(fit: Fit, newdata: Any) -> pd.Series | None:
     """The rows' clusters, which a bootstrap resamples whole."""
-    if (name := fit.spec.sampling and fit.spec.sampling.cluster) is None:
+    if fit.spec.sampling is None or (name := fit.spec.sampling.cluster) is None:
         return None
     return (fit.rows(None) if newdata is None else read_table(newdata, [name])).columns[name]
 
