@@ -13,7 +13,7 @@ from ..design.tabulated import Observations, tabulate
 from ..distributions.bases.thresholds import ThresholdBasis
 from ..distributions.latents import Latent
 from ..errors import warn
-from ..terms.base import Column, check_width
+from ..terms.base import Column, check_design, check_width
 from ..terms.checked import given_levels_of
 from . import presets
 from .baseline.bounds import within_bounds
@@ -25,6 +25,7 @@ from .baseline.steps import keeps_thresholds_sparse, warn_of_small_strata
 from .blocks import Block
 from .effect_map import interacting_effects
 from .formula import Formula, settle_contrasts
+from .misreadings import warn_of_misreadings
 from .model_spec import Autoregression, ModelSpec, checked_events, inputs_of, weights_of
 from .placement import FAC_ADVICE, lay_out
 from .sampling import Sampling, check_clusters
@@ -34,6 +35,7 @@ from .variable import Variable, is_factor
 
 #: A covariate whose mean lies more standard deviations than this from zero, as a year's does, has no natural origin.
 _DISTANT_ORIGIN = 30
+_MEMORY_ADVICE = f"Use fewer columns, or a Dask frame for many rows. {FAC_ADVICE}"
 
 
 @dataclass
@@ -73,12 +75,13 @@ def learn(
     `typical` is for a table that only stands for a Dask frame.
     """
     formula = options.formula.copy()
+    start, fixed = (presets.with_columns_set_apart(formula, given) for given in (options.start, options.fixed))
     expressions = {e.source: e for written in formula.terms for e in written.inputs}
     table, kept, evaluated, response_columns = complete_rows(formula, expressions, table, options.missing)
 
     response = formula.response
     lag_columns = list(formula.autoregression[1].values()) if formula.autoregression else []
-    basis_options = replace(options.basis, is_preset=presets.sets_baseline(options.start, options.fixed))
+    basis_options = replace(options.basis, is_preset=presets.sets_baseline(start, fixed))
     lagged = [table.columns[c] for c in lag_columns]
     response.learn(response_columns, lagged, basis_options.response_type, basis_options.is_automatic)
     outcome = response.outcome(response_columns, table, weights_of(table))
@@ -95,7 +98,7 @@ def learn(
     )
     basis, outcome = baseline.basis, within_bounds(outcome, baseline.bounds, response.label, table)
     events = checked_events(basis, response, outcome, table)
-    entries = presets.fixed_entries(basis, options.fixed)
+    entries = presets.fixed_entries(basis, fixed)
 
     # Centring is only a change of coordinates where the baseline is free to absorb it.
     is_free = not (basis.working_coordinates is None or basis_options.is_preset)
@@ -110,6 +113,7 @@ def learn(
     variables, blocks, values = _variables_and_blocks(formula, expressions, evaluated)
     columns = [inputs_of(block, variables, values, table) for block in blocks]
     _learn_terms(blocks, columns, 1 if isinstance(basis, ThresholdBasis) else basis.size)
+    warn_of_misreadings(response, outcome, variables, blocks, columns)
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
     if sampling is not None and outcome.clusters is not None:
         check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns)
@@ -179,7 +183,7 @@ def learn(
     if design.mixture is not None:
         spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
     warn_of_small_strata(basis, design, outcome, any(block.part != "interacting" for block in blocks))
-    presets.apply_presets(spec, options.start, options.fixed)
+    presets.apply_presets(spec, start, fixed)
     presets.keep_tails_rising(layout, outcome, events)
     if response.levels is not None:
         presets.hold_empty_levels(layout, response.occupied_levels(outcome))
@@ -218,13 +222,17 @@ def _variables_and_blocks(
 
 def _learn_terms(blocks: list[Block], columns: list[list[Column]], basis_size: int) -> None:
     """Let every term learn, counting the dense columns before any design is built."""
-    width = 0
+    width = in_memory = 0
     for block, own in zip(blocks, columns, strict=True):
         block.term.learn(*own)
-        size = block.term.dense_size() or 0
-        size *= basis_size if block.part == "interacting" else 1
+        own_columns = block.term.dense_size() or 0
+        size = own_columns * (basis_size if block.part == "interacting" else 1)
         check_width(block.label, size, FAC_ADVICE)
         check_width("The model", width := width + size, FAC_ADVICE)
+        # The baselines of different strata have no cross-products to hold.
+        size = own_columns if all(one.is_factor for one in block.term.described_inputs) else size
+        check_design(block.label, len(own[0]), size, _MEMORY_ADVICE)
+        check_design("The model", len(own[0]), in_memory := in_memory + size, _MEMORY_ADVICE)
 
 
 def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any], has_lags: bool) -> None:
