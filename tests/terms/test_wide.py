@@ -78,3 +78,13 @@ def test_a_smooth_with_nearly_a_knot_for_each_row():
     data = pd.DataFrame(columns).assign(x=x)[:30]
     many, few = (model(f"{response} ~ s(x, k={k})", data).fit().summary().smooths.edf.iloc[0] for k in (28, 10))
     assert many == pytest.approx(few, abs=1)
+
+
+@pytest.mark.parametrize(("seed", "edf"), [(0, 29.43), (1, 26.20)])
+def test_a_step_baseline_gives_the_frailty_of_coxph(seed, edf):
+    """The figures are those of survival's coxph(Surv(t, e) ~ frailty(g, dist="gaussian", sparse=FALSE))."""
+    rng = np.random.default_rng(seed)
+    g = rng.integers(0, 40, 400)
+    data = {"g": g, "t": rng.exponential(size=400) * np.exp(-0.6 * rng.normal(size=40)[g])}
+    model = pt.CoxphNN("Surv(t, e) ~ s(g, bs='re')", data | {"e": rng.uniform(size=400) < 0.8}, basis="step").fit()
+    assert model.summary().smooths.edf.iloc[0] == pytest.approx(edf, abs=0.5)

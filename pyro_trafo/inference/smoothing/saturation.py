@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...design.penalties import Penalty
+from ...distributions.bases.thresholds import ThresholdBasis
 from ...distributions.likelihood import EXACT, INTERVAL, LEFT, RIGHT
 from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
@@ -20,6 +21,8 @@ from ..hessian.derivatives import Likelihood
 _CROWDED = 0.5
 #: With so many rows for each coefficient, even censored ones rule out interpolation, and the rows need not be counted.
 _AMPLE = 200
+#: From so many free thresholds on, as in a step baseline, their flat prior matters however few the other terms are.
+_MANY_THRESHOLDS = 20
 #: Beyond this share of the rows, the cost of degrees of freedom goes on along its tangent, and so stays finite.
 _STEEPEST_SHARE = 0.9
 #: Ridge and smooth terms with this many coefficients for each row left can nearly interpolate the responses.
@@ -45,6 +48,7 @@ class Saturation:
     rows: float
     #: Whether ridge and smooth terms can interpolate the responses by themselves, without any random effect.
     is_wide: bool
+    has_many_thresholds: bool
 
     @classmethod
     def of(cls, likelihood: Likelihood, penalty: Penalty, identified: Tensor) -> "Saturation | None":
@@ -56,7 +60,8 @@ class Saturation:
         if likelihood.count > _AMPLE * identified.sum():
             return None
         informative = _informative_rows(likelihood)
-        if identified.sum() <= _CROWDED * informative:
+        has_many_thresholds = isinstance(layout.basis, ThresholdBasis) and layout.basis.size >= _MANY_THRESHOLDS
+        if identified.sum() <= _CROWDED * informative and not has_many_thresholds:
             return None
         own = [j for j, q in enumerate(penalty.quadratics) if q.where.start >= layout.baseline.stop]
         penalised = layout.mask([quadratic.where for quadratic in penalty.quadratics]) & identified
@@ -78,13 +83,17 @@ class Saturation:
             size=int(penalised[terms].sum()),
             rows=rows,
             is_wide=int(dense.sum()) > _WIDE * rows,
+            has_many_thresholds=has_many_thresholds,
         )
 
     def scale_prior_gradient(self, information: Information, linear: Tensor) -> Tensor:
         """The gradient of `2 k log s`, for the baseline's slope s and k coefficients with a flat prior.
 
-        With it the prior is flat in the response's units, as that of REML is in a normal linear model.
+        With it the prior is flat in the response's units, as that of REML is in a normal linear model. Many
+        thresholds get a flat prior on the logarithm of each increment, which gives the likelihood of the ranks.
         """
+        if self.has_many_thresholds:
+            return torch.where(self.increments & (linear > 0), 2 / linear, 0.0)
         increments = linear * self.increments
         weighted = information.times(increments) * self.increments
         squared_slope = float(weighted @ increments)
