@@ -28,7 +28,7 @@ from .formula import Formula, settle_contrasts
 from .misreadings import warn_of_misreadings
 from .model_spec import Autoregression, ModelSpec, checked_events, inputs_of, weights_of
 from .placement import FAC_ADVICE, lay_out
-from .sampling import Sampling, check_clusters
+from .sampling import Sampling, check_clusters, warn_of_single_rows
 from .syntax.expression import Evaluated, Expression
 from .training_rows import complete_rows
 from .variable import Variable, is_factor
@@ -117,6 +117,8 @@ def learn(
     matrices = [block.learn(own, is_centred[block.part]) for block, own in zip(blocks, columns, strict=True)]
     if sampling is not None and outcome.clusters is not None:
         check_clusters(str(sampling.cluster), outcome.clusters, blocks, columns)
+    elif sampling is not None and typical is None:
+        warn_of_single_rows(blocks, columns)
     if scales_shift and is_free:
         _centre_distant_scales(blocks, columns, matrices)
     elif has_scaling and not scales_shift:

@@ -13,7 +13,7 @@ from ..data.table import Table
 from ..design.rows import Outcome
 from ..errors import DataError, OptionError, warn
 from ..messages import few
-from ..terms.factor import RandomEffect
+from ..terms.factor import Factor, RandomEffect
 from ..terms.smooths.smooth import Smooth
 from .blocks import Block
 from .placement import key_of
@@ -78,6 +78,25 @@ def warn_of_fractional_weights(weights: Tensor | None) -> None:
         )
 
 
+def has_random_levels(block: Block) -> bool:
+    return isinstance(block.term, RandomEffect) or (isinstance(block.term, Smooth) and block.term.has_random_levels)
+
+
+def warn_of_single_rows(blocks: list[Block], columns: list[list[Any]]) -> None:
+    """A level's own coefficient fits its only row exactly, which leaves the sandwich no residual to go by."""
+    lonely = []
+    for block, own in zip(blocks, columns, strict=True):
+        codes = {j: column.codes for j, column in enumerate(own) if isinstance(column, pd.Categorical)}
+        if (
+            codes
+            and (block.is_linear or isinstance(block.term, Factor))
+            and pd.DataFrame(codes).value_counts().min() == 1
+        ):
+            lonely.append(key_of(block))
+    if lonely:
+        warn(f"{few(lonely)}: a level has a single row, so its robust error is far too small. Merge rare levels.")
+
+
 def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: list[list[Any]]) -> None:
     """Refuse or warn where a sandwich would be far too small. `columns` are the inputs of each block."""
     codes, distinct = pd.factorize(clusters.numpy())
@@ -95,7 +114,7 @@ def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: li
             continue
         cells = pd.Series(codes).groupby([factor.codes for factor in factors])
         is_confined = cells.min() == cells.max()
-        if isinstance(block.term, RandomEffect) or (isinstance(block.term, Smooth) and block.term.has_random_levels):
+        if has_random_levels(block):
             if is_confined.mean() > 0.5:
                 raise OptionError(
                     f"The levels of {block.label} lie within single clusters of {name!r}, where the fitted effects "

@@ -181,6 +181,11 @@ def test_warnings_of_clusters_that_give_too_small_errors():
         assert model.anova().p_value.isna().tolist() == [False, True]
 
 
+def test_a_level_with_a_single_row_draws_a_warning():
+    with pytest.warns(pt.DataWarning, match="'g': a level has a single row"):
+        pt.LmNN("y ~ x + g", DATA.assign(g=DATA.g.mask(DATA.index == 0, "d")), robust=True)
+
+
 def test_a_posterior_is_refused():
     with pytest.raises(pt.OptionError, match=r"robust=.*predict\(level=\)"):
         pt.LmNN("y ~ x", DATA, robust=True).posterior("laplace")

@@ -12,10 +12,10 @@ from ...design.partitioned import in_memory
 from ...design.tabulated import Observations
 from ...errors import OptionError
 from ...formula.blocks import Block
+from ...formula.sampling import has_random_levels
 from ...inference.testing.directions import SHIFT, Direction
 from ...inference.testing.local_model import LocalModel
 from ...inference.testing.significance import UNTESTED, Significance, score_test
-from ...terms.factor import RandomEffect
 from ..fit import PointFit
 from .alternatives import beyond_baselines, columns_of_term, is_sparse, is_too_wide, local_model, quadratics_of
 from .terms import as_frame, warn_of_networks
@@ -28,7 +28,7 @@ def check_proportionality(fit: PointFit) -> pd.DataFrame:
     fit.training_observations("check_proportionality()")
     model, blocks = local_model(fit), fit.spec.blocks_in("shifting", "dense", "indexed")
     # A random effect is fitted to a few rows' own responses, so that it would seem to vary with them.
-    blocks = [block for block in blocks if not isinstance(block.term, RandomEffect)]
+    blocks = [block for block in blocks if not has_random_levels(block)]
     results = {block.label: UNTESTED if model is None else _test(model, block) for block in blocks}
     warn_of_networks(fit)
     return as_frame(results)
