@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= distribution pyro_models regression baseline means clusters smooths network uncertainty forecast startup partitions accuracy survival_accuracy
+BENCHMARKS ?= distribution pyro_models regression baseline steps means clusters smooths network uncertainty forecast startup partitions accuracy survival_accuracy
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test lint docs benchmarks check-install

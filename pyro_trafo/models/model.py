@@ -62,7 +62,7 @@ class TransformationModel(FitInterface):
         formula: `response | interacting ~ shifting | scaling`.
         data: A pandas, polars or Dask frame, or a mapping of equally long columns, arrays, tensors or datasets.
         latent: F, as in `TransformationDistribution`.
-        basis: A `Basis`, or `"bernstein"`, `"spline"`, `"linear"`, `"log_linear"`, `"count"` or `"ordinal"`.
+        basis: A `Basis`, or `"bernstein"`, `"spline"`, `"step"`, `"linear"`, `"log_linear"`, `"count"` or `"ordinal"`.
             Without this and the next four options, the responses decide between the polynomial and a spline,
             and a point mass at either end of them sets `bounds`.
         order: The degree of a polynomial, or the size of a spline less one; 10 by default.
@@ -81,7 +81,7 @@ class TransformationModel(FitInterface):
         terms: Subclasses of `Term`, by their names in the formula.
         start: Initial values by term or coefficient name, or `"baseline"` for theta. With any, the model predicts
             and scores before it is trained.
-        fixed: Values to hold, named likewise.
+        fixed: Values to hold, named likewise, or single entries of theta such as `"theta[1]"`.
         baseline_penalty: The weight of theta's squared second differences beside the mean loss; or a dict
             of such weights by the order of the differences.
         missing: `"drop"` leaves out incomplete rows with a warning; `"raise"` refuses them.

@@ -54,5 +54,5 @@ cat(toJSON(list(
   orm = list(logistic = ordinal("logistic"), normal = ordinal("probit")),
   grouped = list(coef = unname(coef(grouped)[2:4]), log_likelihood = as.numeric(logLik(grouped))),
   survreg = c(estimates(exponential), list(log_likelihood = exponential$loglik[2])),
-  cv_glmnet = list(la = path$lambda, loss = path$cvm / 2, chosen = path$lambda.min)
+  cv_glmnet = list(chosen = path$lambda.min)
 ), auto_unbox = TRUE, digits = 10, null = "null"), "\n")

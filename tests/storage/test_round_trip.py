@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from pyro.nn import PyroModule, PyroParam
+from scipy import sparse
 
 import pyro_trafo as pt
 from pyro_trafo.models.interface import fit_of
@@ -35,6 +36,8 @@ def assert_same(saved, loaded, where):
     elif isinstance(saved, torch.Tensor | np.ndarray):
         assert type(saved) is type(loaded), where
         np.testing.assert_array_equal(np.asarray(saved), np.asarray(loaded), err_msg=where, strict=True)
+    elif sparse.issparse(saved):
+        assert_same(saved.toarray(), loaded.toarray(), where)
     elif isinstance(saved, dict):
         assert list(saved) == list(loaded), where
         for key in saved:

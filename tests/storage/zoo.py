@@ -117,6 +117,7 @@ MORE_FORMULAS = {
         "I(np.minimum(count, 8)) ~ x",
         {"basis": "spline", "order": 5, "bounds": (None, 8)},
     ),
+    "steps": ("CoxphNN", "Surv(time, event) | g ~ lasso(x, z, la='cv')", {"basis": "step"}),
     "scale_shift": ("LmNN", "y ~ x + fac(g) | z", {"scale_shift": True}),
     "encoded": ("LmNN", f"y ~ {ENCODED} + g:nn(x, hidden=2) | {ENCODED}", {"scale_shift": True}),
     "varying": ("LmNN", "y | s(x, k=4, bs='cc', by=g) + s(id, bs='re') + s(z, k=3, by=w) ~ 1", {}),

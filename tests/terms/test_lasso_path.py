@@ -21,13 +21,13 @@ def with_noise(count=150, columns=5):
     return frame, ", ".join(["x", *(f"n{j}" for j in range(columns))])
 
 
-def test_the_choice_is_near_the_minimum_of_cv_glmnet(tmp_path):
-    """The folds differ, so it is the held-out loss at our choice that has to agree."""
-    frame, path = dataset("MASS/birthwt"), REFERENCE["cv_glmnet"]
+@pytest.mark.filterwarnings("ignore:.*clusters")
+def test_the_choice_is_that_of_cv_glmnet(tmp_path):
+    """Ten clusters make the folds that R had. The two paths have other values, a quarter apart here."""
+    frame = dataset("MASS/birthwt").assign(fold=lambda rows: np.arange(len(rows)) % 10)
     frame[BIRTHS] = (frame[BIRTHS] - frame[BIRTHS].mean()) / frame[BIRTHS].std()
-    model = pt.PolrNN(f"low ~ lasso({', '.join(BIRTHS)}, la='cv')", frame).fit()
-    loss = np.interp(chosen(model), path["la"][::-1], path["loss"][::-1])
-    assert loss - min(path["loss"]) < 0.1 * (path["loss"][0] - min(path["loss"]))
+    model = pt.PolrNN(f"low ~ lasso({', '.join(BIRTHS)}, la='cv')", frame, cluster="fold").fit()
+    assert chosen(model) == pytest.approx(REFERENCE["cv_glmnet"]["chosen"], rel=0.15)
     given = pt.PolrNN(f"low ~ lasso({', '.join(BIRTHS)}, la={chosen(model)})", frame).fit()
     np.testing.assert_allclose(model.coef(), given.coef(), atol=1e-4)
     model.save(tmp_path / "model")

@@ -79,7 +79,7 @@ class Elimination:
     border: Any
     #: The diagonal of the coefficients that are not free, which are alone in their rows; zero for the others.
     isolated: np.ndarray
-    _absorbed: Tensor | None = field(default=None, repr=False)
+    _absorbed: Tensor | None = field(default=None, repr=False, compare=False)
 
     def absorbed(self) -> Tensor:
         """What the baselines take from the information of the other coefficients."""
