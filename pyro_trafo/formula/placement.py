@@ -269,4 +269,7 @@ class _Penalties:
     def sparse(self) -> Sparse | None:
         if not self._sparse:
             return None
-        return Sparse(*(torch.from_numpy(np.concatenate(part)) for part in zip(*self._sparse, strict=True)))
+        index, group, rates, is_tuned = (
+            torch.from_numpy(np.concatenate(part)) for part in zip(*self._sparse, strict=True)
+        )
+        return Sparse(index, group, rates, is_tuned)

@@ -97,7 +97,9 @@ class _Path:
         self.held, self.is_tuned = problem.held, torch.zeros_like(layout.held)
         self.is_tuned[self.sparse.index[self.sparse.is_tuned]] = True
         start = problem.start().masked_fill(self.is_tuned & ~self.held, 0.0)
-        self.newton = Newton(Likelihood(layout, rows), problem.penalty(smoothed and smoothed.weights), start)
+        self.newton = Newton(
+            Likelihood(layout, rows), problem.penalty(None if smoothed is None else smoothed.weights), start
+        )
         if smoothed is None:
             self.newton.choose_smoothing(~(self.held | self.is_tuned | problem.aliases.redundant), afresh=True)
         self.newton.run(self.held | self.is_tuned | layout.mask(layout.nonlinear), rough=True)

@@ -104,6 +104,13 @@ def test_ensembles(options):
     assert np.isin(ensemble.predict(new, "quantile", p=[0.1]), frame.time).all()
 
 
+def test_the_default_grid_is_made_of_the_steps():
+    frame = lifetimes(60)
+    model, row = cox("y ~ x", frame).fit(), {"x": [0.0]}
+    assert model.predict(row, "pdf").sum(axis=1).item() == pytest.approx(1)
+    assert model.predict(row, "cdf", n_grid=10).columns.isin(frame.y).all()
+
+
 def test_svi_reaches_the_optimum():
     model = cox("Surv(time, event) | g ~ x + z", lifetimes(200))
     assert copy.deepcopy(model).fit(method="svi").log_likelihood() == pytest.approx(

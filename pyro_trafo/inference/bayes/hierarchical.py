@@ -170,7 +170,8 @@ class HierarchicalPosterior(WhitenedPosterior):
 
         The precision is the information with the change in the penalties added. Its diagonal tail is eliminated.
         """
-        information, is_free, split = self.information, (~self.held).double(), len(self.information.head)
+        information, is_free = self.information.dense(), (~self.held).double()
+        split = len(information.head)
         head, tail, pull = information.head, information.tail, torch.zeros_like(noise)
         for number, own in weights.items():
             quadratic, change = self.penalty.quadratics[number], own - self.penalty.weights[number]

@@ -168,8 +168,8 @@ class BorderedMatrix(SymmetricMatrix):
         block, split, inner = self.block, self.split, len(self.corner.head)
         numbers = split * (4 * split + 2 * (len(self.scale) - split))
         require_memory(f"A dense matrix for {split:,} baseline coefficients", numbers, "Use a smooth basis.")
-        own = block.points.transposed(block.matrix @ block.points.values(np.eye(split)))
-        own, border = torch.from_numpy(own), torch.from_numpy(block.points.transposed(as_array(block.border)))
+        own = torch.from_numpy(block.points.transposed(block.matrix @ block.points.values(np.eye(split))))
+        border = torch.from_numpy(block.points.transposed(as_array(block.border)))
         own = own * self.scale[:split] * self.scale[:split, None] + torch.diag(self.added)
         border = border * self.scale[split:] * self.scale[:split, None]
         head = torch.cat(

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...design.layout import Layout
 from ...design.penalties import Penalty, Quadratic
-from ..hessian.block_matrix import BlockMatrix
+from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import log_weight_range, lost_degrees, penalised_factor, weights_for_df
 from .marginal import Marginal, log_determinant_gradient, on_range, with_weights
@@ -47,7 +47,7 @@ def fixed_penalty(layout: Layout, total_weight: float, weights: list[Tensor] | N
 class Smoother:
     """Updates the weights that the user left open, from the likelihood's information."""
 
-    def __init__(self, likelihood: Likelihood, penalty: Penalty, information: BlockMatrix, identified: Tensor) -> None:
+    def __init__(self, likelihood: Likelihood, penalty: Penalty, information: Information, identified: Tensor) -> None:
         self.likelihood, self.identified = likelihood, identified
         self.automatic = [j for j, q in enumerate(penalty.quadratics) if q.rate is None and q.df is None]
         self.log_ranges = [log_weight_range(quadratic, information) for quadratic in penalty.quadratics]
@@ -76,7 +76,7 @@ class Smoother:
         is_stale = self.change_since_gradient > _STALE_GRADIENT_CHANGE
         return bool(self.automatic) and is_stale and self.gradient_updates < _MAX_GRADIENT_UPDATES
 
-    def initial(self, penalty: Penalty, information: BlockMatrix) -> Penalty:
+    def initial(self, penalty: Penalty, information: Information) -> Penalty:
         if self.automatic:
             middles = self._pooled(torch.cat([self.log_ranges[j][1] for j in self.automatic]).numpy())
             counts = [penalty.quadratics[j].count for j in self.automatic]
@@ -85,7 +85,7 @@ class Smoother:
         return self._with_df(penalty, information)
 
     def updated(
-        self, penalty: Penalty, information: BlockMatrix, mode: Tensor, on_bound: Tensor
+        self, penalty: Penalty, information: Information, mode: Tensor, on_bound: Tensor
     ) -> tuple[Penalty, float]:
         """New weights, given the `mode` under the old ones, and the largest change of degrees of freedom."""
         self.rounds += 1
@@ -118,7 +118,7 @@ class Smoother:
         self.change_since_gradient += self.change
         return new, self.change
 
-    def renews_gradient(self, penalty: Penalty, information: BlockMatrix, linear: Tensor, on_bound: Tensor) -> bool:
+    def renews_gradient(self, penalty: Penalty, information: Information, linear: Tensor, on_bound: Tensor) -> bool:
         """Compute the log-determinant's gradient again if it is out of date, and say whether it was."""
         if not self._needs_gradient:
             return False
@@ -130,7 +130,7 @@ class Smoother:
         self.change_since_gradient, self.last_move = 0.0, np.zeros_like(self.radii)
         return True
 
-    def _with_df(self, penalty: Penalty, information: BlockMatrix) -> Penalty:
+    def _with_df(self, penalty: Penalty, information: Information) -> Penalty:
         weights = {
             j: weights_for_df(self.likelihood.layout, quadratic, information, self.log_ranges[j])
             for j, quadratic in enumerate(penalty.quadratics)
@@ -171,7 +171,7 @@ def _parameter_numbers(quadratics: list[Quadratic]) -> np.ndarray:
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 
 
-def _losses(information: BlockMatrix, penalty: Penalty, kept: Tensor) -> Tensor | None:
+def _losses(information: Information, penalty: Penalty, kept: Tensor) -> Tensor | None:
     """The degrees of freedom that each penalty takes away; None if the information is not definite."""
     factor = penalised_factor(information, penalty, kept)
     return None if factor is None else torch.stack([own.sum() for own in lost_degrees(factor, penalty, kept)])

@@ -90,7 +90,9 @@ class SviRoute:
         problem, coefficients = self.problem, self.preconditioned(likelihood, penalty, vector)
         modules, options = self.estimate.modules, problem.options
         objective = Objective(self.layout, penalty, coefficients, modules, options.loss, self.shard)
-        validation = problem.validation and on_fitted_steps(self.layout, vector, problem.validation)
+        validation = problem.validation
+        if isinstance(validation, Observations):
+            validation = on_fitted_steps(self.layout, vector, validation)
         training = Training(objective, problem.observations, validation, options)
         if self._has_rounds:
             training.schedule.epochs = max(_ROUND_EPOCHS, _ROUND_STEPS // training.schedule.batches)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...arguments import check_count
 from ...data.table import plain
 from ...design.rows import tensor
+from ...distributions.bases.thresholds import StepBasis
 from ...errors import OptionError
 from ...formula.model_spec import ModelSpec
 from ...formula.variable import level_codes
@@ -41,7 +42,7 @@ def responses_frame(
 
 
 def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
-    """Responses across the training range; all levels of an ordinal response."""
+    """Responses across the training range; all levels of an ordinal response, and for a step baseline its steps."""
     n_grid = check_count("n_grid", n_grid, 2)
     if spec.response.levels is not None:
         return spec.response.levels
@@ -51,7 +52,14 @@ def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
     require_memory(f"n_grid={n_grid:,}", _NUMBERS_PER_POINT * n_grid, "Lower n_grid.")
     if spec.response.type == "count":
         return np.unique(np.linspace(0, spec.span[1], n_grid).round()).astype(np.int64).tolist()
-    return np.linspace(*spec.span, n_grid).tolist()
+    grid = np.linspace(*spec.span, n_grid)
+    if not isinstance(basis := spec.layout.basis, StepBasis):
+        return grid.tolist()
+    # Only the steps have probability. The end of the range shows how far the last one is known to reach.
+    steps = basis.values[basis.values.isfinite()].numpy()
+    if len(steps) >= n_grid:
+        steps = steps[np.searchsorted(steps, grid).clip(max=len(steps) - 1)]
+    return np.union1d(steps, grid[-1:]).tolist()
 
 
 def response_points(spec: ModelSpec, q: Any, option: str = "q") -> tuple[np.ndarray, list[Any]]:

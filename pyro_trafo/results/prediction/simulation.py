@@ -27,7 +27,8 @@ def distribution(fit: Fit, table: Table) -> AnyDistribution:
     """One batch with a member for each row of the table; the parameters of an incomplete row are NaN."""
     components = () if fit.component_weights is None else (fit.n_components,)
 
-    layout, shared = fit.spec.layout, []
+    layout = fit.spec.layout
+    shared: list[Tensor] = []
     # Many thresholds are held once if the rows share them. A mean of differently scaled ones differs by row.
     is_pooled = fit.n_components > 1 and not components
     are_shared = layout.has_sparse_thresholds and len(layout.shares) == 1 and not (layout.scaling and is_pooled)
