@@ -159,6 +159,13 @@ def test_the_sphere_has_no_seam_and_one_value_at_a_pole():
         model.predict({"lat": [91.0], "long": [0.0]})
 
 
+def test_functions_that_are_rounding_error_are_left_out():
+    town = DATA.assign(x=42 + DATA.x / 50, z=DATA.z / 50)
+    with pytest.warns(pt.DataWarning, match="rounding error"):
+        model = model_of("y ~ s(x, z, bs='sos', m=4)", town).fit()
+    np.testing.assert_allclose(model.predict(town.assign(x=town.x + 1e-9)), model.predict(), atol=0.01)
+
+
 def test_deviations_sum_to_zero_and_new_levels_get_the_common_curve():
     levels, new = pd.DataFrame({"g": list("abcdef"), "x": 1.3}), pd.DataFrame({"g": ["new"], "x": 1.3})
     assert fitted("sz").predict(levels, "terms").sum().item() == pytest.approx(0, abs=1e-9)

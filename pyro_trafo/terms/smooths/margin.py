@@ -7,13 +7,15 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
-from ...arguments import check_count
+from ...arguments import check_count, is_whole
 from ...errors import DataError, FormulaError, warn
 from ...records import Record
 from ..base import Input
 
 #: The most functions in one margin: beyond this, building the basis takes minutes.
 MAX_SIZE = 1000
+#: Copies of the penalties' matrices that fitting holds at once.
+PENALTY_COPIES = 5
 
 
 @dataclass
@@ -118,7 +120,7 @@ class Request:
 
     def whole(self, name: str, value: float, least: int, most: int) -> int:
         """An entry of `m` or `xt` that must be a whole number in this range."""
-        if value not in range(least, most + 1):
+        if not (is_whole(value) and least <= value <= most):
             self.refuse(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
         return int(value)
 

@@ -11,9 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ....memory import require_memory
 from ....records import Record
 from ...base import Input, row_product
-from ..margin import MAX_SIZE, Margin, Request, read_roughness, require_numbers
+from ..margin import MAX_SIZE, PENALTY_COPIES, Margin, Request, read_roughness, require_numbers
 from .algebra import b_splines, continued, diagonalised, differences, outer
 
 #: For one and two variables: the default `k` and `m` of each, and the orders and weights of the squared differences.
@@ -64,6 +65,7 @@ def adaptive(request: Request) -> AdaptiveBasis:
         min(default_weights, size - 2) if m is None else request.whole("m", m, 1, min(size - 2, _MAX_WEIGHTS))
         for m, size in zip(request.for_each("m"), sizes, strict=True)
     ]
+    require_memory(request.label, PENALTY_COPIES * math.prod(weight_sizes) * count**2, "Lower k or m.")
     rotation, roughness, unit = diagonalised(_root(sizes), np.ones(count), null_size=1 + len(sizes))
     return AdaptiveBasis(roughness, rotation, sizes, weight_sizes, unit=unit)
 

@@ -43,4 +43,5 @@ def duchon(request: Request) -> DuchonBasis:
     size = request.size(least=max(3, free + 1), default=free + (10, 30, 100)[min(dimension, 3) - 1])
     widths = request.high - request.low
     spread, exponent = widths.max() / widths, int(2 * order + twice_s) - dimension
-    return DuchonBasis.around(covering_knots(request.x, size).scaled(spread), spread, order, size, exponent)
+    basis = DuchonBasis.around(covering_knots(request.x, size).scaled(spread), spread, order, size, exponent)
+    return basis.without_noise(request)

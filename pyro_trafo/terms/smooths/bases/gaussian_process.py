@@ -64,4 +64,5 @@ def gaussian_process(request: Request) -> GaussianProcessBasis:
     if reach > 0 and not 1 / _RANGE_FACTOR < reach / diameter < _RANGE_FACTOR:
         request.refuse(f"the range m[1] is {reach:g}, but the data are {diameter:.3g} wide. Give it in their units.")
     spread = (reach if reach > 0 else diameter) / widths
-    return GaussianProcessBasis.around(knots.scaled(spread), spread, order, size, correlation, power)
+    basis = GaussianProcessBasis.around(knots.scaled(spread), spread, order, size, correlation, power)
+    return basis.without_noise(request)

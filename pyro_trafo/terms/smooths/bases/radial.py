@@ -11,17 +11,18 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.linalg import null_space
 
+from ....errors import warn
 from ....records import Record
 from ...base import Input
-from ..margin import Margin, read_roughness, require_numbers
+from ..margin import Margin, Request, read_roughness, require_numbers
 from .algebra import fixed_signs
 
 #: About so many knots are used, or three for each function if that is more. One variable needs only few.
 _KNOTS, FEW_KNOTS = 400, 150
 #: The highest order of a derivative in a penalty.
 MAX_ORDER = 8
-#: An eigenvalue below this share of the largest is rounding error.
-_NEGLIGIBLE = 1e-14
+#: The rounding error that a function may have, as a share of its size.
+_TOLERATED_NOISE = 1e-3
 
 
 class Knots(NamedTuple):
@@ -58,14 +59,37 @@ class RadialBasis(Margin):
             weights = eigenvectors[:, leading[:size]]
             weights = weights @ null_space(free.T @ weights)[:, :count]
         else:
-            weights = eigenvectors[:, leading[: min(count, (eigenvalues > _NEGLIGIBLE * eigenvalues[-1]).sum())]]
+            weights = eigenvectors[:, leading[:count]]
         roughness, rotation = np.linalg.eigh(weights.T @ kernel @ weights)
         weights = fixed_signs(weights @ rotation)
         # Functions of equal size at the knots make the penalty comparable with that of other bases.
         norms = np.linalg.norm(kernel @ weights, axis=0) / math.sqrt(len(knots))
-        roughness = np.abs(roughness) / norms**2
+        roughness = np.abs(roughness).clip(min=1e-200) / norms**2
         padded = np.concatenate([np.zeros(free.shape[1]), roughness / roughness.min()])
         return replace(basis, roughness=padded, radial_weights=weights / norms, unit=float(roughness.min()))
+
+    def without_noise(self, request: Request) -> Self:
+        """Less the functions that are mostly rounding error, as those of a very smooth kernel on close points are."""
+        kernel, polynomials = self.kernel(self.knots), _polynomials(self.knots, self.order)
+        noise = np.finfo(float).eps * np.abs(kernel).max() * np.linalg.norm(self.radial_weights, axis=0)
+        # What counts is the part that each function adds to the polynomials and to the smoother functions.
+        free, smoothest = polynomials.shape[1], np.argsort(-self._eigenvalues(kernel))
+        triangle = np.linalg.qr(np.hstack([polynomials, kernel @ self.radial_weights[:, smoothest]]), "r")
+        added = np.abs(triangle.diagonal()[free:])[np.argsort(smoothest)] / math.sqrt(len(kernel))
+        is_sound = noise < _TOLERATED_NOISE * added
+        if is_sound.all():
+            return self
+        advice = "Choose a rougher function with m."
+        if not is_sound.any():
+            request.refuse(f"the points are too close for so smooth a function. {advice}")
+        kept = free + is_sound.sum()
+        warn(f"{request.label}: k is reduced from {self.size} to {kept}, since the rest is rounding error. {advice}")
+        roughness = np.append(self.roughness[:free], self.roughness[free:][is_sound])
+        return replace(self, roughness=roughness, radial_weights=self.radial_weights[:, is_sound])
+
+    def _eigenvalues(self, kernel: np.ndarray) -> np.ndarray:
+        weights = self.radial_weights / np.linalg.norm(self.radial_weights, axis=0)
+        return np.abs((weights * (kernel @ weights)).sum(0))
 
     def kernel(self, x: np.ndarray) -> np.ndarray:
         """The radial function of each knot at each point."""

@@ -66,7 +66,8 @@ def sphere(request: Request) -> SphereBasis:
             f"runs from {request.low[0]:g} to {request.high[0]:g}."
         )
     spread, centre = 1 / (request.high - request.low), (request.low + request.high) / 2
-    return SphereBasis.around(covering_knots(request.x, size).scaled(spread), spread, 1, size, centre, smoothness)
+    basis = SphereBasis.around(covering_knots(request.x, size).scaled(spread), spread, 1, size, centre, smoothness)
+    return basis.without_noise(request)
 
 
 def _wahba_integral(w: np.ndarray, power: int) -> np.ndarray:

@@ -13,12 +13,9 @@ import numpy as np
 from ....memory import require_memory
 from ....records import Record
 from ...base import Input, check_width, row_product
-from ..margin import Margin, Request
+from ..margin import PENALTY_COPIES, Margin, Request
 from .algebra import outer
 from .random_levels import helmert_contrasts, level_counts
-
-#: Copies of the penalties' matrices that fitting holds at once.
-_COPIES = 5
 
 
 @dataclass
@@ -62,5 +59,6 @@ def sum_to_zero(request: Request, curve: Margin) -> SumToZero:
     cells, basis = math.prod(level_counts(request)), SumToZero.of(curve, request.inputs, request.has_id)
     if not basis.has_one_penalty:
         advice = "Give it an id, so that all levels share one."
-        require_memory(f"{request.label}, with a penalty for each level,", _COPIES * cells * basis.size**2, advice)
+        numbers = PENALTY_COPIES * cells * basis.size**2
+        require_memory(f"{request.label}, with a penalty for each level,", numbers, advice)
     return basis

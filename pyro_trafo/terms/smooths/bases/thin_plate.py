@@ -40,6 +40,7 @@ def thin_plate(request: Request) -> Margin:
         return CubicBasis.spanning(points[:, 0], fixed_signs(np.linalg.qr(values / np.abs(values).max(0))[0]))
     spread = np.ones(1) if dimension == 1 else np.unique(request.x, axis=0).std(0)
     basis = ThinPlateBasis.around(knots.scaled(spread), spread, order, size)
+    basis = basis if request.m is None else basis.without_noise(request)
     return replace(basis, unit=basis.unit / _green_factor(dimension, order))
 
 
