@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import check_choice
 from ..design.layout import Predictors
 from ..design.rows import Design, tensor
-from ..distributions.bases.thresholds import StepBasis, far_threshold
+from ..distributions.bases.thresholds import far_threshold
 from ..terms.shrinkage import Ridge
 from .blocks import Block
 from .model_spec import ModelSpec
@@ -76,7 +76,7 @@ def is_collinear_effect(spec: ModelSpec) -> Tensor:
 def _is_endless(spec: ModelSpec, vector: Tensor) -> Tensor:
     """The effects that involve a threshold before a stratum's first step or from its last, which is infinite."""
     layout = spec.layout
-    if not layout.has_sparse_thresholds or not isinstance(layout.basis, StepBasis):
+    if not layout.has_sparse_thresholds:
         return torch.zeros((), dtype=torch.bool)
     is_far = layout.coordinates.theta(layout.baselines(vector)).abs() > far_threshold(layout.latent)
     return (tensor(spec.effect_map).abs().nan_to_num(0.0) @ is_far.double() > 0.5).flatten(-2)
