@@ -31,6 +31,8 @@ CURVES = {
     "hazard": ("hazard",) * 2,
     "cumulative_hazard": ("cumulative hazard",) * 2,
 }
+#: A band that reaches this many times the curves' height beyond them would flatten them, so it is left to run off.
+_WIDEST_BAND = 3
 
 
 def curve_plot(
@@ -119,6 +121,17 @@ def _mark_masses(ax: Axes, masses: pd.DataFrame, *, has_values: bool) -> None:
             ax.text(bound, 0.98, f"probability {shares} at {bound:g}", transform=ax.get_xaxis_transform(), **style)
 
 
+def _keep_curves_in_view(ax: Axes, frame: pd.DataFrame) -> None:
+    """Where the data leave the baseline open, a limit can be many orders of magnitude above the curves."""
+    values = frame["value"][np.isfinite(frame["value"])]
+    if "upper" not in frame or not values.any() or not ax.get_autoscaley_on():
+        return
+    low, high = min(values.min(), 0.0), max(values.max(), 0.0)
+    span = high - low
+    if frame["upper"].max() > high + _WIDEST_BAND * span or frame["lower"].min() < low - _WIDEST_BAND * span:
+        ax.set_ylim(low - (0.5 if low < 0 else 0.05) * span, high + 0.5 * span)
+
+
 def _draw_curves(
     ax: Any,
     frame: pd.DataFrame,
@@ -140,6 +153,7 @@ def _draw_curves(
     if (frame["value"].dropna() >= 0).all():
         # Probabilities and rates are read against zero.
         ax.update_datalim([(0, 0)], updatex=False)
+    _keep_curves_in_view(ax, frame)
     draw_family(ax, curves, title=title, band=band, step=step)
     if is_ordinal:
         codes = frame["x"].unique()
