@@ -45,7 +45,7 @@ class Mixture(TorchDistribution):
         return (each + self.weights.log()).logsumexp(-2)
 
     def truncated(self, *, lower: Tensor) -> "Mixture":
-        """Surviving `lower` also speaks for the components under which that is likely."""
+        """The mixture given survival beyond `lower`. By Bayes' rule, that also reweights the components."""
         weights = (self.weights.log() + self.components.log_survival(lower)).softmax(0)
         return Mixture(self.components.truncated(lower=lower), weights)
 

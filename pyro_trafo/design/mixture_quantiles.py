@@ -29,7 +29,7 @@ def narrowed(components: Uncensored, weights: Tensor, p: Tensor, lower: Tensor, 
     old, new = lower[places], upper[places]
     at_old, at_new = excess(old, places), excess(new, places)
     is_open = (at_old < 0) & (at_new > 0) & (at_new - at_old).isfinite()
-    # Where an end is not passed, it holds a point mass, or is the quantile but for rounding.
+    # Where the bracket has no change of sign, its end holds a point mass, or is the quantile but for rounding.
     upper[places], lower[places] = torch.where(at_old >= 0, old, new), torch.where(at_new <= 0, new, old)
     for _ in range(_STEPS):
         (kept,) = is_open.nonzero(as_tuple=True)

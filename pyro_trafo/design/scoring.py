@@ -36,7 +36,7 @@ def _as_scored(distribution: AnyDistribution, outcome: Outcome) -> Outcome:
 
 
 def on_steps(basis: StepBasis, latent: Latent, theta: Tensor, outcome: Outcome) -> Outcome:
-    """Each response as the step that it falls into, which for a training row is what it was."""
+    """Move each response to the step of the baseline that it falls into. Training responses stay as they are."""
     lower, upper = basis.widened(theta, outcome.lower, outcome.upper, far_threshold(latent))
     return outcome.replace(
         lower=lower, upper=upper, entry=None if outcome.entry is None else outcome.entry.minimum(lower)

@@ -132,7 +132,7 @@ def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_
         return slope
     rise = basis.evaluate(top) - at_position
     if not smooth.has_discrete_domain:
-        # The difference cancels over a narrow interval, where the derivative's integral does not.
+        # Over a narrow interval the difference loses its digits to cancellation, so the derivative is integrated.
         narrow = (kind == INTERVAL) & (rise.abs().amax(-1) < 1e-6 * at_position.abs().amax(-1))
         start, length = position[narrow], (top - position)[narrow]
         nodes, weights = numerics.gauss_legendre(3, start)

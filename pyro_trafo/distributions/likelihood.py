@@ -144,7 +144,7 @@ def _log_mass(
     latent: Latent, curve: Curve, lower: Tensor, upper: Tensor, exact: Tensor | None, check_overflow: bool = False
 ) -> Tensor:
     basis, theta, shift, scale, _ = curve
-    # Eager code only pays for this after it has seen an overflow.
+    # Eager code runs this check only after it has seen an overflow; a recorded graph always does.
     check_overflow = check_overflow or is_recording()
     if check_overflow:
         lower, upper = curve.with_overflow_as_infinite(lower), curve.with_overflow_as_infinite(upper)

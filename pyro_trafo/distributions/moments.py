@@ -87,7 +87,7 @@ def mode(distribution: Uncensored) -> Tensor:
     else:
         y = _searched_mode(distribution, centre)
     if not basis.has_discrete_domain:
-        # The cdf depends on every parameter, so it can carry the refusal of derivatives.
+        # Asking for a derivative must raise. The cdf depends on every parameter, so the check is attached to it.
         carrier = up_to_order(0, distribution.log_cdf(y).exp(), "a mode that is found by a search")
         y = y + (carrier - carrier.detach())
     return distribution.with_missing_rows(y[0]).to(dtype)
@@ -207,7 +207,7 @@ def _integrated(distribution: Uncensored, centre: Tensor, log_offset: float | No
     edges = _panel_edges(distribution, centre)
     too_low, too_high = edges[0] == -math.inf, edges[-1] == math.inf
     total = _over_panels(distribution, powers, edges.masked_fill(too_low | too_high, 1.0), log_offset)
-    # Quantiles beyond the range of floats leave no moment within it.
+    # If a quantile overflows, the moments count as infinite too.
     up, down = (torch.zeros_like(centre).masked_fill(side, math.inf) for side in (too_high, too_low))
     return total + torch.stack([torch.zeros_like(up), up - down, up + down])
 
@@ -242,7 +242,7 @@ def _over_panels(
     total = integrate(terms, edges if log_offset is None else (edges + log_offset).clamp(min=_TINY).log())
     for bound, sign in (distribution.lower, -1), (distribution.upper, 1):
         if bound is not None and needs_derivatives(bound):
-            # The panels stand still, so the movement of a truncation bound is added.
+            # The panels' edges carry no gradient, so the derivative in a truncation bound is added by Leibniz's rule.
             is_open = bound.isinf() | (bound < distribution.extremes()[0])
             bound = bound.masked_fill(is_open, 1.0).expand_as(edges[0])
             moved = moving_end(lambda y: integrands(y, 0.0), bound, "an integral up to a truncation bound")

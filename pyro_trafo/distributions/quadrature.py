@@ -14,9 +14,9 @@ _TOLERANCE = 1e-9
 _MOST_SPLITS = 60
 _BLOCK = 2**14
 
-# The check is Lobatto's rule of 7 nodes, which sees what hides at a panel's ends; its outer nodes lie just
-# inside, since the density may jump there. No partial sum of its weights is near one of Gauss's rule of 10,
-# so the two disagree about a jump wherever it is.
+# The check is Lobatto's rule of 7 nodes, which also evaluates near a panel's ends; its outer nodes lie just inside,
+# since the density may jump there. No partial sum of its weights is near one of Gauss's rule of 10, so the two disagree
+# about a jump wherever it is.
 _ROOT = math.sqrt(15)
 _OFFSETS = [1 - 1e-10, math.sqrt((15 + 2 * _ROOT) / 33), math.sqrt((15 - 2 * _ROOT) / 33)]
 _CHECK_NODES = [0.5] + [(1 + sign * offset) / 2 for sign in (-1, 1) for offset in _OFFSETS]

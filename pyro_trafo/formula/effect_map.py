@@ -31,7 +31,8 @@ def interacting_effects(
     is_linear = np.repeat([b.is_linear for b, _, _ in mixtures], [len(b.names) for b, _, _ in mixtures])
     if lost := [name for name, one, linear in zip(names, aliased, is_linear, strict=True) if one and linear]:
         warn(f"In the interacting part, {', '.join(lost[:10])} is constant or collinear; its coefficients are NaN.")
-    # Each column gets baselines of its own, which for near twins is far stricter than a monotone sum.
+    # Each column gets baselines of its own, each monotone. For nearly collinear columns that is far stricter than a
+    # monotone sum.
     norms = gram.diagonal().sqrt() * torch.from_numpy(is_linear) * ~aliased
     if len(twins := ((gram.abs() > 0.999 * norms * norms[:, None]) & (norms * norms[:, None] > 0)).triu(1).nonzero()):
         first, second = (names[j] for j in twins[0].tolist())

@@ -71,7 +71,9 @@ class Formula:
         return data_columns(expressions)
 
     def copy(self) -> "Formula":
-        """A plan that can learn by itself. The user's context is shared, since it may not be copyable."""
+        """A copy whose transforms can learn from other rows. The user's context is shared, since it may not be
+        copyable.
+        """
         return copy.deepcopy(self, {id(self.context): self.context})
 
 

@@ -1,4 +1,4 @@
-"""Learning a specification from the training rows."""
+"""Learning a `ModelSpec` from the training rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -70,7 +70,7 @@ class Typical(NamedTuple):
 def learn(
     options: ModelOptions, table: Table, typical: Typical | None = None
 ) -> tuple[ModelSpec, Observations, np.ndarray]:
-    """The specification, the sample to train on, and which rows of the table that holds.
+    """The `ModelSpec`, the `Observations` to train on, and a mask of the table's rows that are among them.
 
     `typical` is for a table that only stands for a Dask frame.
     """

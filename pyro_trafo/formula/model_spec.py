@@ -214,7 +214,7 @@ class ModelSpec:
         return Observations(design, outcome, tabulate(self.layout.coordinates, outcome, events, design))
 
     def usable_rows(self, table: Table) -> np.ndarray:
-        """The positions of the rows that `sample` keeps."""
+        """The positions of the rows that `observations` keeps."""
         return np.flatnonzero(self.observed(table)[2])
 
     def has_new_levels(self, table: Table) -> np.ndarray:

@@ -36,7 +36,7 @@ def lay_out(
     bounds: Bounds,
     scale_shift: bool,
 ) -> Layout:
-    """Set `where` in every block, and give the structure that results."""
+    """Set `where` in every block, and return the `Layout` that results."""
     size = coordinates.basis.size
     mixtures = [block for block in blocks if block.form == "mixture"]
     shares = _place_mixtures(mixtures, mixture_sizes)

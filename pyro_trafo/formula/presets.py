@@ -162,7 +162,7 @@ def hold_empty_levels(layout: Layout, occupied: np.ndarray) -> None:
     tiny = torch.tensor(-25.0, dtype=torch.float64)
     whole_line = float(layout.latent.upper_quantile(tiny) - layout.latent.lower_quantile(tiny))
     widths = np.where(occupied, np.nan, EMPTY_LEVEL_WIDTH)
-    # An outermost level ends at infinity; with empty ones beyond it, far enough away has to do.
+    # An outermost level should end at infinity. With empty levels beyond it, a distant threshold stands in.
     widths[np.flatnonzero(occupied)[[0, -1]]] = min(whole_line, 1e6)
     inner = tensor(widths[1:-1]).expand(len(layout.shares), -1) * layout.shares[:, None]
     start, held = layout.baselines(layout.start)[:, 1:], layout.baselines(layout.held)[:, 1:]

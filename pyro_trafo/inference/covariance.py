@@ -101,7 +101,11 @@ def critical_value(covariance: Covariance | None, level: float) -> float:
 
 
 def _sandwich_diagonal(factor: Cholesky, meat: Meat) -> Tensor:
-    """The bread is a diagonal plus a matrix of the head's rank, so the time is linear in the length of the tail."""
+    """The sandwich's variances, in time that is linear in the number of levels of the largest factor.
+
+    That works because the inverse information is a diagonal matrix plus one whose rank is the number of the other
+    coefficients.
+    """
     head = len(factor.lower)
     loadings = torch.cat([torch.eye(head, dtype=torch.float64), -factor.ratio])
     own = torch.cat([factor.lower.new_zeros(head), 1 / factor.tail])

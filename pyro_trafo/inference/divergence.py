@@ -32,7 +32,8 @@ _FLAT = 1e-9
 class Cause(enum.Enum):
     #: Newton's method sees the coefficients run away.
     SEPARATION = enum.auto()
-    #: Some terms put the responses in order, and only the stiffness of the basis keeps their coefficients finite.
+    #: Some terms put the responses in order, and their coefficients are finite only because a smooth baseline cannot
+    #: jump.
     NO_OVERLAP = enum.auto()
     #: The density of some exact responses grows without bound.
     PERFECT_FIT = enum.auto()

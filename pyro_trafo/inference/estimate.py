@@ -103,7 +103,7 @@ def covariance_among(layout: Layout, information: Information, kept: Tensor, vec
     # High-order polynomials are nearly dependent, which does not matter for the other coefficients.
     jitter = torch.zeros(layout.size, dtype=torch.float64)
     jitter[layout.baseline] = 1e-12
-    # Where the likelihood is not concave, it may curve the wrong way beyond a bound that it rests on.
+    # Where the likelihood is not concave, the Hessian may be indefinite in coefficients that lie on a bound.
     for extra, subset in ((0.0, kept), (1e-10, kept), (1e-10, off_bounds)):
         factor = information.plus_diagonal((jitter + extra) * information.damping_unit()).restricted(subset).factor()
         if factor is not None:

@@ -1,4 +1,4 @@
-"""One call of `fit`: from an estimate and a sample to a better estimate, by either route."""
+"""One call of `fit`: from an estimate and observations to a better estimate, by Newton's method or SVI."""
 
 import functools
 from collections.abc import Sequence

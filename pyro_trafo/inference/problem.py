@@ -22,7 +22,8 @@ from .newton.start import pilot_observations, starting_vector
 from .options import FitOptions
 from .smoothing.selection import fixed_penalty
 
-#: A start takes this much of a pilot's optimum. The rest keeps every increment above zero, which other rows may need.
+#: The start is a weighted mean, with this weight on the optimum of a subsample. The other part keeps every increment
+#: above zero, since rows outside the subsample could otherwise have zero likelihood.
 _PILOT_SHARE = 0.998
 #: A sample that has not converged after so many steps still gives a good start.
 _SAMPLE_STEPS = 30
@@ -32,7 +33,7 @@ class Shortfall(NamedTuple):
     """Why an estimate is not the optimum."""
 
     reason: str
-    #: Whether it is the baseline that has the furthest to go.
+    #: Whether the baseline is further from its optimum than any term.
     is_in_baseline: bool = False
     advice: str = "Fit again to continue, or simplify the model."
 
@@ -40,7 +41,7 @@ class Shortfall(NamedTuple):
     def naming_furthest(cls, template: str, moved: dict[str, float]) -> "Shortfall":
         """Fill the template's `{}` with the term that one more step would move the most."""
         terms = {label: distance for label, distance in moved.items() if label != "baseline"}
-        # The baseline follows whatever else moves, so it is named only if it moves alone.
+        # The baseline adjusts whenever another term moves, so it is named only if no other term does.
         if not terms or max(terms.values()) < moved["baseline"] / 10:
             return cls(template.format("the baseline"), is_in_baseline=True)
         return cls(template.format(repr(max(terms, key=terms.__getitem__))))

@@ -107,7 +107,7 @@ def trained_fit(
     *,
     shard: bool,
 ) -> tuple[PointFit, BaseException | None]:
-    """Train on from `fit`. Gives the new fit, and whatever cut the training short."""
+    """Continue training from `fit`. Returns the new fit, and whatever cut the training short."""
     group = Shard.of_this_process(setup.device) if shard and fit.frame is not None else Shard()
     rows, validation = training_and_validation_rows(
         fit, setup, validation_split, validation_data, group, options.progress

@@ -87,7 +87,7 @@ class BernsteinBasis(OrderedBasis):
         y = y + self._log_offset if self._log_offset else y
         if self._span > 0.1:
             return (y.log() - math.log(start)) / self._span
-        # A support that is narrow beside its distance from zero would be lost in the two logarithms.
+        # If the support is narrow beside its distance from zero, the difference of two logarithms would cancel.
         near = (y - start).abs() < start / 2
         close = torch.log1p((y.masked_fill(~near, start) - start) / start)
         return torch.where(near, close, y.log() - math.log(start)) / self._span
@@ -225,7 +225,7 @@ def polynomial_root(theta: Tensor, z: Tensor) -> Tensor:
         proposal = t - step
         bracketed = (proposal >= lower) & (proposal <= upper)
         done = (bracketed & (step.abs() <= eps**0.75 * t)) | (upper - lower <= 2 * eps * upper)
-        # Newton can cycle between the bracket's ends, so late in the day every other step halves it.
+        # Newton can cycle between the bracket's ends, so after eight iterations every other step is a bisection.
         trusted = bracketed & done if iteration > 8 and iteration % 2 else bracketed
         t = torch.where(trusted, proposal, (lower + upper) / 2)
         if 2 * int(done.sum()) >= len(t):

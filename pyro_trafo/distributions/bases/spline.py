@@ -254,7 +254,7 @@ def check_spline_order(order: int) -> int:
 
 
 def _next_degree(rates: list[Tensor], levers: list[tuple[Tensor, Tensor]]) -> list[Tensor]:
-    """The B-splines of one degree more. Each one before passes to two of them, by its distances from its ends."""
+    """The B-splines of one degree more. This is one step of the Cox-de Boor recursion."""
     rising = [rate * from_left for rate, (from_left, _) in zip(rates, levers, strict=True)]
     falling = [rate * from_right for rate, (_, from_right) in zip(rates, levers, strict=True)]
     return [falling[0], *(up + down for up, down in zip(rising, falling[1:], strict=False)), rising[-1]]

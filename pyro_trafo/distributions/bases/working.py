@@ -55,7 +55,7 @@ class Increments(WorkingCoordinates):
 class Slopes(WorkingCoordinates):
     """For a constant function followed by increasing ones, with positive coefficients."""
 
-    # A slope of zero is no distribution.
+    # With a slope of zero, h would be constant, which gives no distribution.
     least = 1e-12
     has_common_units = False
 

@@ -42,7 +42,7 @@ def detected_bounds(
     frequencies = Frequencies.of(outcome)
     masses, is_time = point_masses(frequencies, outcome, basis), _is_time_above_zero(options, response, outcome, basis)
     if is_time and (frequencies.values[:1] == 0).any():
-        # However few they are, times of zero are events before the first tick of the clock.
+        # However few they are, times of zero are events that came too early to be measured.
         return Bounds(0.0, masses.upper)
     may_go_below = not (basis.has_discrete_domain or basis.has_positive_domain)
     has_floor = is_time or (may_go_below and lowest_lag >= 0 and bool((outcome.lower >= 0).all()))
@@ -52,7 +52,7 @@ def detected_bounds(
 
 
 def point_masses(frequencies: Frequencies, outcome: Outcome, basis: Basis) -> Bounds:
-    """The ends of the responses that hold a clear mass, where no censored row says that the response goes on."""
+    """The ends of the responses that hold a clear mass, unless a censored row shows that responses lie beyond."""
     lowest, highest = float(outcome.lower.min()), float(outcome.recorded.max())
     goes_on = ((outcome.lower == highest) & (outcome.upper > highest)).any()
     # The basis for counts has a mass at zero of its own.

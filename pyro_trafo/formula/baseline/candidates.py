@@ -115,7 +115,7 @@ def _preference(fit: TrialFit) -> float:
 
 
 def _has_infinite_variance(fit: TrialFit, trial: Trial) -> bool:
-    """A tangent in log y turns an exponential latent tail into a power law, whose mean a user may then ask for."""
+    """A tangent in log y turns an exponential latent tail into a Pareto tail, whose moments can be infinite."""
     assert isinstance(fit.basis, SplineBasis)
     if not fit.basis.log_first:
         return False

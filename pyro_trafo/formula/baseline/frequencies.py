@@ -10,7 +10,8 @@ from ...design.rows import Outcome, tensor
 
 #: An end is compared with the most frequent of so many values next to it.
 _NEIGHBOURS = 5
-#: A point mass is this many times as frequent, and then some standard deviations more: six rows, where none tie.
+#: A point mass exceeds this multiple of its neighbours' count by so many Poisson standard deviations. Where no other
+#: values tie, that takes six rows.
 _MASS_RATIO, _MASS_DEVIATIONS = 2.0, 2.5
 #: With fewer other values, the response is a few levels and not a continuum with a mass at its end.
 _LEAST_OTHER_VALUES = 5
@@ -20,7 +21,8 @@ _HEAVY_MEAN_TIE, _HEAVY_LARGEST_TIE = 0.1, 0.2
 _ROUNDED_SHARE = 0.02
 #: Fewer rows than this tie by chance.
 _LEAST_TIED_ROWS = 20
-#: A table of frequencies has a rare row, while sampling weights are all large. Huge numbers are all whole.
+#: Whole weights are frequencies if the smallest is at most the first number, since sampling weights are all large.
+#: Beyond the second, any ratio of weights is whole to rounding, which says nothing.
 _LARGEST_LEAST_FREQUENCY, _LARGEST_MULTIPLE = 100, 1e9
 
 

@@ -29,7 +29,10 @@ def warn_about_chains(noise: Tensor, statistics: dict[str, Tensor], method: str)
 
 
 def warn_unless_near_mode(log_density: Tensor, size: int, method: str) -> bool:
-    """The log density of a normal draw lies half a unit below the peak for each dimension. Says whether it warned."""
+    """Warn if the draws' log density is too far below its maximum, and return whether it warned.
+
+    Under a normal distribution, a draw's log density is on average half a unit lower for each dimension.
+    """
     falls, usual = -log_density.flatten()[:_CHECKED_DRAWS], size / 2
     if (fall := float(falls.nan_to_num(math.inf).quantile(0.75, interpolation="lower"))) < 10 + 4 * usual:
         return False

@@ -54,7 +54,7 @@ def hierarchical_posterior(
     estimate: Estimate,
     deviations: list[Deviation],
 ) -> "HierarchicalPosterior":
-    """An estimated variance may be zero, so the whitening is made twice: the second time at the posterior's mode."""
+    """An estimated variance may be zero, so the whitening is computed again at the posterior's mode."""
     raw = torch.stack([_start(one, penalty) for one in deviations])
     for _ in range(2):
         posterior = HierarchicalPosterior(layout, observations, penalty, priors, estimate, deviations, raw)
@@ -110,7 +110,7 @@ class HierarchicalPosterior(WhitenedPosterior):
         mode = torch.from_numpy(
             minimize(with_gradient, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), tol=1e-6).x
         )
-        # Long differences see the width of a skewed posterior better than the curvature at its mode does.
+        # Finite differences with long steps measure a skewed posterior's width better than the Hessian at its mode.
         steps = 0.5 * torch.eye(len(mode), dtype=torch.float64)
         rises = torch.stack([loss(mode + step) + loss(mode - step) - 2 * loss(mode) for step in steps])
         self.raw_centre, self.raw_spread = (

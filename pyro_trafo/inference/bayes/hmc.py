@@ -23,7 +23,7 @@ _MOST_STEPS = 256
 _WINDOWS = ((0.15, 0.4), (0.4, 0.7))
 #: Above so many dimensions the mass matrix is diagonal: the draws could not estimate a full one.
 _MOST_DENSE = 200
-#: A standard normal distribution forgets its start after a quarter of a period.
+#: On a standard normal target, a trajectory of a quarter period ends independently of its start.
 _FIRST_LENGTH = math.pi / 2
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -90,7 +90,8 @@ class _Sampler:
     def move(self) -> _Transition:
         """One trajectory for every chain, and the Metropolis decision on its end."""
         self.moves += 1
-        # Varying the length keeps any direction from returning to its start. The golden ratio spreads it evenly.
+        # With a fixed length, a coordinate with that period would never move. Multiples of the golden ratio vary it
+        # evenly.
         time = self.length * (0.25 + 1.5 * (self.moves * 0.6180339887 % 1))
         steps = min(max(1, round(time / self.step_size)), _MOST_STEPS)
         start, momentum = self.state, torch.randn_like(self.state.position)
@@ -164,7 +165,7 @@ class _LengthSearch:
         return math.exp(self.mean_log_length)
 
     def after(self, transition: _Transition, step_size: float) -> float:
-        """The length for the next iteration. A few chains have no mean to speak of, and keep the first length."""
+        """The length for the next iteration. With too few chains to estimate a mean, it stays as it began."""
         start, proposal, velocity, time, acceptance, _ = transition
         if (counts := acceptance > 1e-6).sum() >= 4:
             start, proposal, velocity, weights = start[counts], proposal[counts], velocity[counts], acceptance[counts]
@@ -179,7 +180,7 @@ class _LengthSearch:
 
 
 def _covariance_root(draws: Tensor) -> Tensor:
-    """The draws' covariance is shrunk towards its diagonal, and that towards one, by as much as they are few."""
+    """A root of the draws' covariance. The fewer they are, the more it is shrunk to its diagonal, and that to one."""
     count, size = draws.shape
     centred = draws - draws.mean(0)
     variances = (centred.square().sum(0) + 10) / (count + 10)

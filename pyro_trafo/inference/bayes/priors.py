@@ -51,7 +51,7 @@ class Prior:
         is_held = held[self.index]
         if not is_held.any():
             return self.distribution.log_prob(values).sum(-1)
-        # A held value may lie outside the prior's support, and has no say.
+        # A held value may lie outside the prior's support, so it is left out.
         values = torch.where(is_held, inside(values.new_zeros(()), *self.bounds(), 1.0) / self.spread, values)
         return self.distribution.log_prob(values).masked_fill(is_held, 0.0).sum(-1)
 
@@ -59,8 +59,8 @@ class Prior:
 class _FlatTheta(Distribution):
     """The density on the raw values of a user's basis under which theta is flat.
 
-    Without it, nothing stops a raw value from going where `constrain` no longer moves, and the posterior
-    is a long plateau that no normal distribution fits.
+    Without it, a raw value can run into a region where `constrain` is nearly constant. The posterior is then flat over
+    a long range, which no normal distribution fits.
     """
 
     support = constraints.real_vector
@@ -118,7 +118,7 @@ class RisePrior:
             return None
         is_increment = layout.lower.isfinite() & ~held
         powers = (layout.baselines(counts).sum(-1) - 1).clamp(min=0)
-        # An increment weighs by the share of pairs of rows that it sets apart.
+        # An increment's weight is the share of pairs of rows that have one response on each side of it.
         weights = pad((above * (1 - above)).clamp(min=0.02), (1, 0)) * layout.baselines(is_increment)
         return cls(weights, powers) if powers.any() else None
 

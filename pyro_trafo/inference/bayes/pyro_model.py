@@ -19,7 +19,7 @@ from .priors import Prior, bounds_of, inside
 
 
 class Flat(TorchDistribution):
-    """A flat density on a box. It has no draws, so `sample` gives the point where inference should start."""
+    """An improper uniform prior between bounds. It cannot be sampled, so `sample` returns the starting point."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 

@@ -128,7 +128,7 @@ class WhitenedPosterior:
         pyro.factor("log_density", self._softened(noise).to(noise.dtype))
 
     def _softened(self, noise: Tensor) -> Tensor:
-        """The log density, falling only logarithmically where it has no mass, so that a stray draw does no harm."""
+        """The log density, compressed logarithmically far below its maximum, so that an outlier cannot derail SVI."""
         noise, limit = noise.clone(), 100.0 + 10 * self.size
         if noise.requires_grad:
             noise.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))

@@ -28,7 +28,7 @@ class Aliases(NamedTuple):
     #: Increments of baselines that other baselines span. They stay free, because each has its own bound,
     #: but they are no further parameters.
     redundant: Tensor
-    #: What tells the new rows whose prediction depends on the aliased coefficients.
+    #: Null vectors of the design, which identify the new rows whose prediction depends on the aliased coefficients.
     null_directions: list[NullDirection]
 
 
@@ -99,7 +99,7 @@ def _dependent(
     order = _precedence(layout) - skipped
     order = order[order >= 0]
     dependent[_later_dependent(gram, order[(is_candidate & ~dependent)[order]])] = True
-    # A penalised term that loses a column still says what happens beyond the data.
+    # A penalised term that loses a column still determines predictions, through its penalty.
     is_open = dependent & ~layout.mask([quadratic.where for quadratic in layout.quadratics])[skipped:]
     is_open[own] = dependent[own] & is_intercept
     null = null_vector(gram, is_open, is_candidate & ~dependent)

@@ -56,7 +56,7 @@ class SymmetricMatrix:
 
 @dataclass
 class BlockMatrix(SymmetricMatrix):
-    """`[[head, cross.T], [cross, diag(tail)]]`."""
+    """`[[head, cross.T], [cross, diag(tail)]]`: the tail is the largest factor's block, and the head all else."""
 
     head: Tensor
     cross: Tensor

@@ -82,7 +82,7 @@ class Elimination:
     _absorbed: Tensor | None = field(default=None, repr=False, compare=False)
 
     def absorbed(self) -> Tensor:
-        """What the baselines take from the information of the other coefficients."""
+        """What the Schur complement subtracts from the other coefficients' information."""
         if self._absorbed is None:
             self._absorbed = torch.empty((self.border.shape[1],) * 2, dtype=torch.float64)
             for columns, solved in self.factor.solved_columns(self.border):

@@ -34,7 +34,7 @@ class Cumulation(NamedTuple):
         if self.length == 1:
             return coefficients
         by_run = coefficients.reshape(self.runs, self.length, -1)
-        # Summing outward from the reference keeps a stratum's endless first step from costing the others digits.
+        # A stratum's first increment can be huge. Summing outward from the reference keeps it from rounding the others.
         sums, split = np.zeros_like(by_run), self.reference + 1
         sums[:, split:] = by_run[:, split:].cumsum(1)
         sums[:, : split - 1] = -by_run[:, 1:split][:, ::-1].cumsum(1)[:, ::-1]

@@ -96,8 +96,8 @@ def row_slopes(
     first, second = latent.log_pdf_derivatives(z)
     if kind == EXACT:
         reciprocal = width.reciprocal()
-        # The second derivative misses a kink, such as the Laplace density's. Its expected value stands in, as in
-        # Fisher scoring, unless the kink is rounded off by central differences.
+        # At a kink, such as the Laplace density's, the second derivative is a point mass that no row sees. Its expected
+        # value is used, as in Fisher scoring, unless central differences have smoothed the kink.
         second = second - latent.kink_information
         if kink_width:
             first = (latent.log_pdf(z + kink_width) - latent.log_pdf(z - kink_width)) / (2 * kink_width)

@@ -59,7 +59,7 @@ class BoundedQuadratic:
         return None
 
     def _from_inside(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """A feasible step close to the minimum, and a mask of the bounds that it presses on."""
+        """A feasible step close to the minimum, and a mask of the bounds that are active there."""
         (bounded,) = self.room.isfinite().nonzero(as_tuple=True)
         room, unit, zeros = self.room[bounded], unit[bounded], torch.zeros_like(self.gradient)
         slack = (-room).maximum((1 / unit).clamp(max=1.0))

@@ -9,7 +9,7 @@ from ..hessian.derivatives import Likelihood
 #: A step cannot move h by much if no coefficient changes by more than the first, and no term by more than the second.
 _TINY_STEP, _TINY_TERM_MOVEMENT = 1e-4, 1e-2
 #: A coefficient diverges if a step of it moves h by this much, and by this share of what the fastest one does.
-#: The others only follow, towards a finite limit.
+#: Coefficients that move less are converging to a finite limit.
 _DIVERGING_MOVEMENT, _DIVERGING_SHARE = 1e-3, 0.02
 #: The same for the baselines, whose movement sums over many coefficients.
 _DIVERGING_BASELINE_MOVEMENT = 1e-2

@@ -12,7 +12,7 @@ _PRIOR_SPREAD = 3.0
 
 @dataclass
 class WeakPrior:
-    """Keeps the coefficient of a level finite that has only a row or two in the sample. Others hardly feel it."""
+    """Keeps a level's coefficient finite if the sample has only a row or two of it. It barely affects the others."""
 
     precision: Tensor
 

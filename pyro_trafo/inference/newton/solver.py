@@ -25,7 +25,7 @@ from .subproblem import Step, newton_step
 #: An ordinary fit takes under 10 steps, and a search for smoothing weights up to 60 more.
 MAX_STEPS = 200
 
-#: With a larger descent per unit of case weight, the mode is too far off for the Hessian to choose smoothing weights.
+#: Smoothing weights are chosen from the Hessian near the mode: once the descent per unit of case weight is below this.
 _NEAR_MODE = 0.05
 #: The gradient of the Hessian's log-determinant costs a pass over the rows for each smoothing weight. So it waits
 #: until the effective degrees of freedom change by less than the first of these, and the descent is below the second.
@@ -33,11 +33,11 @@ _NEARLY_SETTLED_EDF_CHANGE, _NEARLY_SETTLED_DESCENT = 0.05, 1e-2
 #: A full step leaves a coefficient within this of the bound that it was sent to.
 _BOUND_ROUNDING = 1e-12
 
-#: A runaway step moves the rows that it separates by about one latent unit. After this many, they have no weight left
-#: in the Hessian, and a further decrease of the objective by this much must come from the other rows.
+#: Under separation, each Newton step moves the separated rows by about one latent unit. After this many steps they no
+#: longer contribute to the Hessian, and a further decrease of the objective by this much must come from the other rows.
 _PLATEAU_STEPS, _PLATEAU_DECREASE = 100, 1e-4
 
-#: A kink of the latent density is rounded off over these widths in turn, with a few steps at each.
+#: A kink of the latent density is smoothed over these widths in turn, with a few steps at each.
 _KINK_WIDTHS, _STEPS_PER_KINK_WIDTH = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4), 8
 
 
@@ -64,7 +64,7 @@ class Newton:
             raise TrainingError("The likelihood is zero at the starting values. Check start=, fixed= and any offset().")
         self.smoother: Smoother | None = None
         self.steps, self.converged, self.stopped = 0, False, False
-        #: The last step, if the objective has stopped falling while the coefficients still run away.
+        #: The last step, if the objective has stopped falling while the coefficients still diverge.
         self.runaway: Tensor | None = None
 
     def choose_smoothing(self, identified: Tensor, *, afresh: bool) -> None:
@@ -119,9 +119,10 @@ class Newton:
             self.stopped = bool(after_step and after_step())
 
     def _leaves_plateau(self, held: Tensor) -> bool:
-        """Move far along a runaway step if the objective falls again from there, and say whether it does.
+        """Move far in the direction of divergence if the objective falls again from there. Return whether it does.
 
-        One row with a huge covariate holds the steps back until its probability is one, which looks like separation.
+        One row with a huge covariate dominates the Hessian and keeps the steps short until its probability is one,
+        which looks like separation.
         """
         diverging = self.diverging()
         if self.runaway is None or diverging is None or not diverging[self.layout.baseline.stop :].any():
@@ -176,7 +177,7 @@ class Newton:
         return False
 
     def _take_last_step(self, step: Step) -> None:
-        """The step squares the remaining error, and is too short to change the Hessian, which is therefore kept."""
+        """One more step squares the remaining error. It is too short to change the Hessian, which is not recomputed."""
         trial = next(trials(self.vector, self.lower, step, self.objective, self.likelihood.total_weight))
         value = self.likelihood.value_nearby(
             self.layout.linear(trial.vector), self.layout.linear(self.vector), self.expansion
@@ -206,7 +207,11 @@ class Newton:
         return edf_change
 
     def _settle_on_kinks(self, held: Tensor) -> None:
-        """Steps stall where rows sit on a kink of the latent density. With it rounded off, they move along it."""
+        """Finish the fit under a latent density that is not differentiable everywhere, such as the Laplace.
+
+        The line search fails where some rows lie exactly on a kink. So the derivatives are smoothed over a window
+        around each row, and Newton's method is run again for a sequence of shrinking windows.
+        """
         try:
             for width in _KINK_WIDTHS:
                 self._round_kinks(width)

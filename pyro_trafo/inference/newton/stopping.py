@@ -24,7 +24,7 @@ _SETTLED_EDF_CHANGE = 1e-3
 #: When no step can be taken, this much is accepted, since it does not show in the fit.
 _TOLERABLE_EDF_CHANGE = 0.1
 
-#: A step that moves h by less than this is at rest. On the way to infinity, a step moves it by 0.03 or more.
+#: A step that moves h by less than this has converged. While coefficients diverge, a step moves it by 0.03 or more.
 _AT_REST = 5e-3
 #: So many steps in a row that move h without lowering the objective mean that the optimum lies at infinity.
 _RUNAWAY_STEPS = 4

@@ -65,7 +65,7 @@ def newton_step(expansion: Expansion, vector: Tensor, lower: Tensor, held: Tenso
 
 
 def _resting(on_bound: Tensor, gradient: Tensor) -> Tensor:
-    """In each run of thresholds that coincide, all increments but the one that most wants to grow stay at zero.
+    """In each run of thresholds that coincide, all increments stay at zero but the one with the steepest gradient.
 
     Few steps of an interval-censored fit have probability, and so the system stays small (Wang 2008, Computational
     Statistics and Data Analysis 52).

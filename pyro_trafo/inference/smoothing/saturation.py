@@ -23,7 +23,7 @@ _CROWDED = 0.5
 _AMPLE = 200
 #: From so many free thresholds on, as in a step baseline, their flat prior matters however few the other terms are.
 _MANY_THRESHOLDS = 20
-#: Beyond this share of the rows, the cost of degrees of freedom goes on along its tangent, and so stays finite.
+#: Once the degrees of freedom exceed this share of the rows, their cost is extended linearly, and so stays finite.
 _STEEPEST_SHARE = 0.9
 #: Ridge and smooth terms with this many coefficients for each row left can nearly interpolate the responses.
 _WIDE = 0.9
@@ -52,7 +52,7 @@ class Saturation:
 
     @classmethod
     def of(cls, likelihood: Likelihood, penalty: Penalty, identified: Tensor) -> "Saturation | None":
-        """None unless the coefficients crowd the rows."""
+        """None unless there are many coefficients for the number of rows."""
         layout = likelihood.layout
         # A binary response, or a fixed baseline, has no slope that could grow.
         if not layout.baselines(identified)[:, 1:].any():

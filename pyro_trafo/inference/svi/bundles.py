@@ -1,7 +1,7 @@
 """Many thresholds, trained as a few bundles.
 
-A batch holds no row of most steps, so its gradient says next to nothing about their widths. The optimiser therefore
-stretches runs of neighbouring steps together, and Newton's method settles the single steps before and after training.
+A batch holds no row of most steps, so its gradient says next to nothing about their widths. The optimiser therefore has
+one parameter for each run of neighbouring steps, and Newton's method fits the single steps before and after training.
 """
 
 import torch

@@ -14,8 +14,9 @@ _SHARPNESS = tuple(1.15**power for power in range(-10, 2))
 
 
 class Member:
-    """A network fits its training rows more closely than new ones, so its scale grows too confident long before its
-    location stops improving. Where one factor on the scale can mend that, each state is scored at its best factor.
+    """A network fits its training rows more closely than new ones, so its predicted spread becomes too narrow long
+    before its location stops improving. Where one factor on the scale can mend that, each state is scored at its best
+    factor.
     """
 
     def __init__(self, layout: Layout, modules: dict[str, torch.nn.Module], validation: Observations) -> None:

@@ -149,7 +149,7 @@ class SviRoute:
                 is_done = idle == 2 or step.descent < 2 * _CLOSE
                 if self.result.interruption or training.stopped or self.shard.total(is_done):
                     break
-                # The steps shrink with the distance that is left.
+                # The learning rate falls with the remaining distance to the optimum.
                 pace = min(1.0, 5 * math.sqrt(step.descent / penalty.total_weight)) / (1 + 2 * idle)
                 vector = _unstuck(best, step.direction)
         except KeyboardInterrupt as interruption:

@@ -151,7 +151,7 @@ def _from_pairs(working: _WorkingModel, tested: sparse.csr_array, copies: np.nda
     if covariance.trace() <= _SPANNED * base.trace():
         return NOTHING_TO_TEST
 
-    # What a row shares with itself cancels, and so adds nothing to the cumulants.
+    # The product of a row's residual with itself cancels, and so adds nothing to the cumulants.
     lengths = tested.power(2).sum(1) - 2 * _row_forms(tested, fitted.T, design)
     own = variances * (lengths + _row_forms(design, fitted @ fitted.T, design))
     with_level = variances * (tested @ base * tested).sum(1)

@@ -41,7 +41,7 @@ def scored_rows(fit: Fit, newdata: Any, measure: Measure, shape: tuple[int, ...]
 
 
 def ready_to_sum(fit: Fit, scored: Scored, newdata: Any) -> Scored:
-    """Say which rows are left out, since their sum will not show it."""
+    """Warn of the rows that are left out, since a total does not show that any are missing."""
     if not scored.counted.any():
         raise DataError(
             f"None of the {len(scored.index)} rows is complete and has weight, so there is nothing to score."

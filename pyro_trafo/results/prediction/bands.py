@@ -72,7 +72,7 @@ def delta_variances(estimate: Estimate, jacobian: Tensor) -> Tensor:
 
 
 def pooled_error(fit: PointFit | EnsembleFit, of_member: Callable[[Estimate], tuple[Tensor, Tensor]]) -> Tensor:
-    """The standard error, from each estimate's value and variance. Members add their disagreement."""
+    """The standard error, from each estimate's value and variance. An ensemble adds the variance between members."""
     if isinstance(fit, PointFit):
         return of_member(fit.estimate)[1].sqrt()
     used = [member for member, weight in zip(fit.members, fit.weights, strict=True) if weight]

@@ -96,7 +96,7 @@ def _some(rows: Uncensored, which: slice | Tensor) -> Uncensored:
 
 
 def _interpolated(rows: Uncensored, summary: _Summary) -> Tensor | None:
-    """None if the rows are too few to repay the nodes that the tolerance takes."""
+    """None if reaching the tolerance would take more work than computing every row directly."""
     shift, panels = rows.shift.expand(rows.shape), 2
     count, known = shift.shape[-1], shift.detach().reshape(-1, shift.shape[-1])
     if count < 4 * panels * _NODES or not known.isfinite().all():

@@ -39,8 +39,8 @@ def _test(model: LocalModel, block: Block) -> Significance:
     if block.form == "indexed" and is_too_wide(2 * len(block.names), len(rows)):
         return UNTESTED
     columns = beyond_baselines(_columns(model, rows, block), rows)
-    # A penalty or fixed= may have kept the effect's size from its optimum, and a rigid baseline may misfit.
-    # Neither is to count against the term, so both are estimated too.
+    # A penalty or fixed= may have kept the effect's size from its optimum, and a rigid baseline may fit badly. Neither
+    # is a lack of proportionality, so both are nuisance parameters of the test.
     others = [Direction(columns, SHIFT), Direction(torch.ones(len(rows), 1, dtype=torch.float64), 1)]
     if (efficient := model.added_score([Direction(columns, 1), *others])) is None:
         return UNTESTED
