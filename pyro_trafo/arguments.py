@@ -27,7 +27,7 @@ def is_whole(value: Any) -> bool:
     """Whether it is an integer, or a float such as `1e4` that stands for exactly one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return False
-    return isinstance(value, numbers.Integral) or (abs(value) <= _LARGEST_WHOLE_FLOAT and value % 1 == 0)
+    return isinstance(value, numbers.Integral) or (abs(float(value)) <= _LARGEST_WHOLE_FLOAT and value % 1 == 0)
 
 
 def check_count(option: str, value: Any, least: int = 1) -> int:

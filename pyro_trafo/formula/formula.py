@@ -178,7 +178,8 @@ class FormulaReader:
 
     def _is_network(self, node: ast.expr) -> bool:
         name = str(called_name(node))
-        return name in self.networks or issubclass(self.kinds.get(name, Term), Network)
+        kind = self.kinds.get(name)
+        return name in self.networks or (inspect.isclass(kind) and issubclass(kind, Network))
 
     def _call(self, node: Any, part: str) -> tuple[Term, list[Expression]]:
         name, label = called_name(node), label_of(node)

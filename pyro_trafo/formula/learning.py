@@ -146,7 +146,7 @@ def learn(
         options.latent,
         (formula.autoregression[0], len(lag_columns)) if formula.autoregression else None,
         options.baseline_penalty
-        or small_strata_penalty(baseline, [matrix for _, _, matrix in mixtures], outcome, sizes),
+        or small_strata_penalty(baseline, [np.asarray(matrix) for _, _, matrix in mixtures], outcome, sizes),
         baseline.bounds,
         options.scale_shift,
     )

@@ -48,7 +48,8 @@ def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs:
     n_jobs, quiet = int(n_jobs), dataclasses.replace(options, progress=False)
     tasks = [joblib.delayed(_run)(job, quiet, device, torch.get_default_dtype()) for job in jobs]
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
-    results, messages = [], {}
+    results = []
+    messages: dict[tuple[str, type], None] = {}
     with progress_bar(len(jobs), f"{noun}s", options.progress) as bar:
         for result, caught in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(tasks):
             results.append(result)

@@ -30,7 +30,7 @@ from ..isolation import outside_inference_mode
 from ..partitions.learning import refuse_unsupported
 from ..partitions.predictions import for_each_row
 from ..results.coefficients import coefficient_series, coefficient_table, covariance_frame
-from ..results.fit import Fit, PointFit
+from ..results.fit import PointFit
 from ..results.prediction.bands import predict_with_band
 from ..results.prediction.entry import rows_with_entry
 from ..results.prediction.queries import Query
@@ -418,7 +418,7 @@ class TransformationModel(FitInterface):
             1  41.8  80.4
         """
 
-        def compute(fit: Fit, rows: Any) -> pd.Series | pd.DataFrame:
+        def compute(fit: PointFit, rows: Any) -> pd.Series | pd.DataFrame:
             table = rows_with_entry(fit, rows, entry)
             return predict_with_band(fit, table, Query.build(fit, table, type, q, p, n_grid, entry), level)
 

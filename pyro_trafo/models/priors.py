@@ -162,7 +162,7 @@ def _total_variance(precision: Tensor) -> float:
 
 def _checked_positive(prior: Any, label: str) -> Distribution:
     is_scalar = isinstance(prior, Distribution) and not (
-        prior.batch_shape or prior.event_shape or prior.support.is_discrete
+        prior.batch_shape or prior.event_shape or getattr(prior.support, "is_discrete", True)
     )
     if not (is_scalar and getattr(prior.support, "lower_bound", -1) >= 0):
         raise OptionError(

@@ -46,7 +46,7 @@ def names_of(term: Term, size: int) -> list[str]:
 
 
 def penalties_of(term: Term, size: int) -> list[Roughness | Sparsity]:
-    given = list(term.penalties())
+    given: list[Any] = list(term.penalties())
     if all(isinstance(penalty, Roughness | Sparsity) for penalty in given):
         return given
     matrices = [np.asarray(matrix, dtype=float) for matrix in given]

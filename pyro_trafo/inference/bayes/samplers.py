@@ -64,7 +64,7 @@ def variational(
     with torch.no_grad(), pyro.plate("draws", chains * draws):
         trace: Any = poutine.trace(guide).get_trace()
         trace.compute_log_prob(lambda _, site: not site_is_subsample(site))
-    log_guide = sum(site["log_prob"] for site in trace.nodes.values() if "log_prob" in site)
+    log_guide: Any = sum(site["log_prob"] for site in trace.nodes.values() if "log_prob" in site)
     noise = trace.nodes[SITE]["value"].expand(chains * draws, size)
     return noise.reshape(chains, draws, size), {
         "log_guide": log_guide.double().expand(len(noise)).reshape(chains, draws)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from ...design.rows import Design
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from .queries import ADDITIVE, Query
 
-Prediction = pd.Series | pd.DataFrame
+Prediction: TypeAlias = pd.Series | pd.DataFrame
 
 
 def predict(fit: Fit, table: Table, query: Query) -> Prediction:
