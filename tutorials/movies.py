@@ -4,11 +4,12 @@
 # The four models of Kook et al., "Estimating Conditional Distributions with Neural Networks Using R
 # Package deeptrafo", on the same 888 test movies, and then a better model of the text.
 #
-#     python movies.py tmdb_5000_movies.csv [FOLDER]
+#     python movies.py tmdb_5000_movies.csv [FOLDER] [--lstm]
 #
 # The file is part of the "TMDB 5000 Movie Dataset" (The Movie Database, on Kaggle). The optional FOLDER
 # holds a pre-trained sentence encoder in the Hugging Face format, such as all-MiniLM-L6-v2, and needs the
-# `transformers` package. In a notebook, set `CSV` and `ENCODER` below.
+# `transformers` package. `--lstm` also trains the paper's own network. In a notebook, set `CSV`, `ENCODER` and
+# `WITH_LSTM` below.
 
 # %%
 import hashlib
@@ -28,14 +29,16 @@ from torch import nn
 import pyro_trafo as pt
 
 IS_SCRIPT = "__file__" in globals()
-CSV, ENCODER = [*(sys.argv[1:] if IS_SCRIPT else []), None, None][:2]
+ARGUMENTS = sys.argv[1:] if IS_SCRIPT else []
+CSV, ENCODER = [*(one for one in ARGUMENTS if one != "--lstm"), None, None][:2]
+WITH_LSTM = "--lstm" in ARGUMENTS
 HERE = Path(__file__).parent if IS_SCRIPT else Path()
 SMALL = os.environ.get("PYRO_TRAFO_SMALL") == "1"
 SEEDS, OPTIONS = ([0], {"epochs": 1}) if SMALL else ([0, 1, 2], {})
 
 if CSV is None:
     print("Pass the path of tmdb_5000_movies.csv, from the 'TMDB 5000 Movie Dataset' on Kaggle:")
-    print("    python movies.py tmdb_5000_movies.csv [folder of a sentence encoder]")
+    print("    python movies.py tmdb_5000_movies.csv [folder of a sentence encoder] [--lstm]")
     sys.exit(0)
 
 # %% [markdown]
@@ -76,7 +79,8 @@ def padded(sequences, length):
 # ## The paper's four models
 #
 # A text is its 10,000 most frequent words, as a row of 100 codes. The paper reads them with two LSTM
-# layers. On so few texts, a sum of one number for each word does as well, and trains in seconds.
+# layers, as the next section does. On so few texts, a sum of one number for each word does as well, and
+# trains in seconds.
 
 # %%
 words = [[w for w in re.findall(r"[a-z0-9]+", text.lower()) if w not in ENGLISH_STOP_WORDS] for text in overviews]
@@ -127,6 +131,51 @@ trials = {formula: tried(formula) for formula in ("action ~ bag(words)", "action
 for formula in trials:
     report(formula, refitted(formula))
 print(f"Without the text, popularity has the coefficient {tabular.coef()['popularity']:.3f}.")
+
+# %% [markdown]
+# ## The paper's own network
+#
+# The initial weights matter. With torch's defaults, this network can learn nothing from the text beside
+# `popularity`, so it gets those of Keras. Training is the paper's too: Adam at a rate of 0.0001, for at most
+# ten epochs with a patience of two. The paper gives no size for the embedding, which is 100 here.
+
+
+# %%
+class PaperLSTM(nn.Module):
+    def __init__(self, embedding_size=100, units=50):
+        super().__init__()
+        self.embedding = nn.Embedding(len(code) + 1, embedding_size)
+        self.lstm = nn.LSTM(embedding_size, units, num_layers=2, batch_first=True)
+        self.head = nn.Sequential(
+            nn.Dropout(0.1), nn.Linear(units, 25), nn.Dropout(0.2), nn.Linear(25, 5), nn.Dropout(0.3), nn.Linear(5, 1)
+        )
+        nn.init.uniform_(self.embedding.weight, -0.05, 0.05)
+        for name, weight in [*self.lstm.named_parameters(), *self.head.named_parameters()]:
+            if "weight" in name:
+                (nn.init.orthogonal_ if "hh" in name else nn.init.xavier_uniform_)(weight)
+            else:
+                nn.init.zeros_(weight)
+            if "bias_ih" in name:
+                # The forget gates start open.
+                nn.init.ones_(weight[units : 2 * units])
+            # Keras has one bias where torch has two.
+            weight.requires_grad_("bias_hh" not in name)
+
+    def forward(self, codes):
+        # The zeros that all rows start with give all rows the same state, so they are read once.
+        shared, state = int(codes.any(0).int().argmax()), None
+        if shared:
+            _, state = self.lstm(self.embedding(codes[:1, :shared]))
+            state = tuple(part.expand(-1, len(codes), -1).contiguous() for part in state)
+        return self.head(self.lstm(self.embedding(codes[:, shared:]), state)[0][:, -1])
+
+
+if WITH_LSTM:
+    PAPER = {"epochs": 10, "patience": 2, "batch_size": 32, "learning_rate": {"lstm": 1e-4}} | OPTIONS
+    print("Mean test NLL of the paper's network")
+    for formula in "action ~ lstm(words)", "action ~ popularity + lstm(words)":
+        model = pt.PolrNN(formula, rows(train), networks={"lstm": PaperLSTM})
+        report(formula, [model.fit(validation_split=0.1, **PAPER)])
 
 # %% [markdown]
 # ## Past the paper

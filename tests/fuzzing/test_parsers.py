@@ -65,7 +65,7 @@ def test_a_document_that_is_no_model_is_refused(version, text, tmp_path):
     [
         ("ensemble", '"hidden": [3]', json.dumps({"hidden": [19_999] * 1000})[1:-1], "declares more numbers"),
         ("varying", '"size": 3', '"size": 1000000000', "size must be a whole number"),
-        ("varying", '"size": 3', '"size": 4', "does not match the design"),
+        ("varying", '"size": 3', '"size": 4', "must name each column"),
         ("binary", '"converged": true', '"converged": 1', "converged must be true or false"),
         ("binary", '"variables": [1]', '"variables": [2]', "variables/0 must be a whole number from 0 to 1"),
         ("empty_level", '["p", "q", "r", "s"]', '["p", "q", "r"]', "one more level than thresholds"),

@@ -109,6 +109,19 @@ ENCODED = (
 MORE_FORMULAS = {
     "levels": ("LmNN", "y ~ " + " + ".join(f"a_{kind}" for kind in level_types.LEVELS), {}),
     "margins": ("LmNN", "y ~ s(x, k=4, bs='cr') + s(z, k=4, bs='ts', by=w) + s(w, k=4, bs='cs', df=2)", {}),
+    "kernels": (
+        "LmNN",
+        "y ~ s(x, bs='gp', k=4, id=1) + s(z, bs='ds', k=4, id=1) + s(x, z, bs='sos', k=4, sp=1) "
+        "+ s(w, bs='ad', k=5, m=2) + s(z, w, bs='so', k=4, sp=1, "
+        "xt={'bnd': [[-9, -9], [9, -9], [9, 9], [-9, 9]], 'knots': [[0, 0]], 'nmax': 20})",
+        {},
+    ),
+    "by_level": (
+        "LmNN",
+        "y | s(id, bs='mrf', xt={'nb': {0: [1], 1: [2], 2: [3], 3: [4], 4: [5], 5: []}}) ~ s(x, g, bs='fs', k=3) "
+        "+ s(g, z, bs='sz', k=4, xt='bs') + ti(w, g, bs=['cp', 're'], k=4)",
+        {},
+    ),
     "cyclic": ("LmNN", "y ~ te(x, z, k=[4, 4], bs=['cc', 'ps'], period=(-2, 2)) + s(id, g, bs='re', df=3)", {}),
     "slopes": ("LmNN", "y ~ s(g, w, bs='re') + rwt(hinge(x), g) + ridge(pair) | lasso(z) + s(x, k=4)", {}),
     "automatic_spline": ("BoxCoxNN", "I(np.clip(time**4 - 0.02, 0, None)) ~ x", {}),

@@ -130,7 +130,7 @@ class Request:
 
 
 def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value]
+    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
 
 
 def for_each_variable(label: str, option: str, value: Any, count: int) -> list[Any]:

@@ -19,7 +19,7 @@ from .algebra import b_splines, continued, diagonalised, differences, outer
 
 #: For one and two variables: the default `k` and `m` of each, and the orders and weights of the squared differences.
 _DEFAULTS = {1: (40, 5), 2: (15, 3)}
-_DIFFERENCES = {1: {(2,): 1.0}, 2: {(2, 0): 1.0, (1, 1): 2.0, (0, 2): 1.0}}
+_DIFFERENCES: dict[int, dict[tuple[int, ...], float]] = {1: {(2,): 1.0}, 2: {(2, 0): 1.0, (1, 1): 2.0, (0, 2): 1.0}}
 #: The most weights along one variable. Each costs a pass over the rows in every round of their search.
 _MAX_WEIGHTS = 20
 

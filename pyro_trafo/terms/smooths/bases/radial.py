@@ -25,6 +25,9 @@ MAX_ORDER = 8
 _TOLERATED_NOISE = 1e-3
 
 
+_Fields = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]
+
+
 class Knots(NamedTuple):
     points: np.ndarray
     #: How many distinct points of the data each stands for.
@@ -74,7 +77,7 @@ class RadialBasis(Margin):
         noise = np.finfo(float).eps * np.abs(kernel).max() * np.linalg.norm(self.radial_weights, axis=0)
         # What counts is the part that each function adds to the polynomials and to the smoother functions.
         free, smoothest = polynomials.shape[1], np.argsort(-self._eigenvalues(kernel))
-        triangle = np.linalg.qr(np.hstack([polynomials, kernel @ self.radial_weights[:, smoothest]]), "r")
+        triangle = np.linalg.qr(np.hstack([polynomials, kernel @ self.radial_weights[:, smoothest]]))[1]
         added = np.abs(triangle.diagonal()[free:])[np.argsort(smoothest)] / math.sqrt(len(kernel))
         is_sound = noise < _TOLERATED_NOISE * added
         if is_sound.all():
@@ -106,7 +109,7 @@ class RadialBasis(Margin):
         return arrays | {"penalty": self.roughness, "order": self.order}
 
     @staticmethod
-    def read_fields(record: Record, inputs: list[Input], default_order: int | None = None) -> tuple[Any, ...]:
+    def read_fields(record: Record, inputs: list[Input], default_order: int | None = None) -> _Fields:
         require_numbers(record, inputs)
         dimension, order = len(inputs), record.get("order", default_order).integer(1, max(MAX_ORDER, len(inputs)))
         knots, roughness = record["knots"].array((None, dimension)), read_roughness(record)

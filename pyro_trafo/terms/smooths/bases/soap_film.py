@@ -46,7 +46,10 @@ class SoapFilmBasis(Margin):
     diagonals: np.ndarray
 
     def design(self, x: np.ndarray) -> np.ndarray:
-        return sum(self.values[rows] * weights[:, None] for rows, weights in self._corners(x))
+        design = np.zeros((len(x), self.size))
+        for rows, weights in self._corners(x):
+            design += self.values[rows] * weights[:, None]
+        return design
 
     def penalties(self) -> list[np.ndarray]:
         return list(self.diagonals)
