@@ -1,4 +1,4 @@
-"""The bases and laws that the tests run through."""
+"""The bases and distributions that the tests run through."""
 
 import numpy as np
 import torch
@@ -58,7 +58,7 @@ def random_law(name, latent="logistic", shape=(), dtype=torch.float64, **options
 
 
 def standard(latent, dtype=torch.float64, **options):
-    """The latent law itself: h(y) = y."""
+    """The latent distribution itself: h(y) = y."""
     theta = torch.tensor([0.0, 1.0], dtype=dtype)
     return pt.TransformationDistribution(pt.LinearBasis(), theta, latent=latent, **options)
 

@@ -5,7 +5,7 @@ import mpmath
 mp = mpmath.mp.clone()
 mp.dps = 60
 
-#: The density, P(Z <= z) and P(Z > z) of each latent law.
+#: The density, P(Z <= z) and P(Z > z) of each latent distribution.
 LAWS = {
     "normal": (mp.npdf, mp.ncdf, lambda z: mp.ncdf(-z)),
     "logistic": (

@@ -96,7 +96,7 @@ def test_ordinal_equals_ordered_logistic():
     assert_close(truncated.censored(right=True).log_prob(1).exp(), (kept[2] + kept[3]) / kept.sum(0))
 
 
-def test_counts_are_a_continuous_law_rounded_up():
+def test_counts_are_a_continuous_distribution_rounded_up():
     basis = pt.CountBasis(1, (0, 10), log_first=False)
     law = pt.TransformationDistribution(basis, double([-1.0, 3.0]), latent="normal")
     reference, counts = stats.norm(2.5, 2.5), np.arange(14.0)

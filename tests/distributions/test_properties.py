@@ -1,4 +1,4 @@
-"""What holds for every basis, latent law and parameter."""
+"""What holds for every basis, latent distribution and parameter."""
 
 import math
 
@@ -47,7 +47,7 @@ def test_density_integrates_to_one(name, latent):
 @every_latent
 @pytest.mark.parametrize("name", ["bernstein", "log_bernstein"])
 @pytest.mark.parametrize("ties", TIED)
-def test_tied_coefficients_still_give_a_law(name, latent, ties):
+def test_tied_coefficients_still_give_a_distribution(name, latent, ties):
     law = pt.TransformationDistribution(BASES[name], double(TIED[ties]), latent=latent)
     assert_close(total_probability(law), 1)
     p = torch.cat([P, law.cdf([0.5, 0.5001, 2.25, 3.9999, 4.0])])

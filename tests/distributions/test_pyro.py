@@ -148,7 +148,7 @@ def test_nuts_on_a_truncated_latent_site():
     assert mcmc.get_samples()["z"][:, 0].min() > 1
 
 
-def test_as_a_guide_it_learns_a_skewed_law():
+def test_as_a_guide_it_learns_a_skewed_distribution():
     basis, target = pt.BernsteinBasis(5, (0.1, 10), log_first=True), stats.gamma(2)
 
     def law():

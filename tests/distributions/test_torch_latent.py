@@ -1,4 +1,4 @@
-"""Torch distributions as the latent law."""
+"""Torch distributions as the latent distribution."""
 
 import math
 
@@ -32,7 +32,7 @@ def test_tails(name):
 
 
 @pytest.mark.parametrize(("name", "twin"), [("normal", "normal"), ("gumbel", "max_extreme")])
-def test_equals_the_built_in_law(name, twin):
+def test_equals_the_built_in_distribution(name, twin):
     built_in = random_law("log_bernstein", twin)
     own = pt.TransformationDistribution(built_in.basis, built_in.theta, built_in.shift, built_in.scale, LAWS[name][0])
     y = double([0.05, 1.0, 3.0, 30.0])
@@ -105,6 +105,6 @@ class Backwards(dist.Normal):
         (Backwards(0.0, 1.0), "not the inverse"),
     ],
 )
-def test_unfit_laws_are_refused(latent, message):
+def test_unfit_distributions_are_refused(latent, message):
     with pytest.raises(pt.FormulaError, match=message):
         standard(latent)

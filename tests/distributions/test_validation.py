@@ -64,7 +64,7 @@ def test_without_validation_impossible_values_have_no_probability():
         assert (random_law(name, validate_args=False).log_prob(values) == -math.inf).all()
 
 
-def test_discrete_laws_have_no_rsample_and_counts_no_enumeration():
+def test_discrete_distributions_have_no_rsample_and_counts_no_enumeration():
     with pytest.raises(NotImplementedError, match="no rsample"):
         random_law("ordinal").rsample()
     with pytest.raises(NotImplementedError, match="Only an OrdinalBasis"):

@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -23,6 +24,7 @@ EXAMPLE = re.compile(
     r"(?P<images>(?:\n!\[[^\n]*\]\([^\n]*\)\n)*)",
     re.MULTILINE | re.DOTALL,
 )
+NUMBER = re.compile(r"<?[-+]?\d+(,\d{3})*\.?\d*(e[-+]?\d+)?")
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if EXAMPLE.search(page.read_text("utf-8"))
 ]
@@ -36,9 +38,22 @@ def run_examples(page):
         for example in EXAMPLE.finditer(page.read_text("utf-8")):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(compile(example["code"], str(page), "exec"), names)
-            output = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().strip("\n").splitlines())
+            output = "".join(f"{_wrapped(line)}\n" for line in printed.getvalue().strip("\n").splitlines())
             yield example, output, [plt.figure(number) for number in plt.get_fignums()]
             plt.close("all")
+
+
+def _wrapped(line):
+    return textwrap.fill(line, 120) if len(line) > 120 else line.rstrip()
+
+
+def without_numbers(output):
+    """What stays the same on another processor: not the digits, their signs, or the spaces that align them."""
+    return re.sub(r"\s+", "", NUMBER.sub("#", output))
+
+
+def image_files(page, example):
+    return [page.parent / name for name in re.findall(r"!\[.*\]\((.*)\)", example["images"])]
 
 
 def captions(example):

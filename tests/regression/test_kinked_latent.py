@@ -1,4 +1,4 @@
-"""With a Laplace latent law, the linear model is median regression."""
+"""With a Laplace latent distribution, the linear model is median regression."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def test_a_polynomial_baseline_converges_under_censoring():
 
 
 @pytest.mark.parametrize("law", [torch.distributions.Normal, torch.distributions.Cauchy, torch.distributions.Gumbel])
-def test_smooth_laws_have_no_kink(law):
+def test_smooth_distributions_have_no_kink(law):
     assert (
         pt.TransformationDistribution(pt.LinearBasis(), torch.ones(2), latent=law(0.0, 2.0)).latent.kink_information
         == 0

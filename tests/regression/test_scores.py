@@ -34,7 +34,7 @@ def test_pit_residuals_are_conditional_on_entry():
     assert (pit[~event] > expected[~event]).all()
 
 
-def test_scores_of_a_normal_law():
+def test_scores_of_a_normal_distribution():
     model = pt.LmNN("y ~ x", DATA).fit()
     sigma = 1 / model.coef("interacting").iloc[1]
     z = (NEW.y - model.predict(NEW)) / sigma
@@ -47,7 +47,7 @@ def test_scores_of_a_normal_law():
     assert (lower, upper) == pytest.approx(reference.confidence_interval, abs=0.2 * reference.standard_error)
 
 
-def test_crps_of_a_log_normal_law():
+def test_crps_of_a_log_normal_distribution():
     model = pt.SurvregNN("I(t**3) ~ x", DATA, latent="normal").fit()
     sigma, mu, y = 1 / model.coef("interacting").iloc[1], np.log(model.predict(NEW)), NEW.t**3
     z, cdf = (np.log(y) - mu) / sigma, stats.norm.cdf

@@ -68,7 +68,7 @@ def test_ordinal_paths_follow_the_markov_chain(lags):
     np.testing.assert_allclose(shares, (transition @ transition)[2], atol=0.012)
 
 
-def test_count_paths_are_counts_with_the_predicted_law():
+def test_count_paths_are_counts_with_the_predicted_distribution():
     y = np.floor(np.exp(1 + autoregressive(300, (0.5,)) / 2))
     model = pt.CotramNN("y ~ atplag(1)", {"y": y}, order=5).fit()
     paths = model.forecast(3, n_paths=10_000, seed=0).to_numpy()
@@ -96,7 +96,7 @@ def test_ensembles_and_posteriors_forecast():
         np.testing.assert_allclose(pooled.forecast(4, n_paths=4000, seed=0), plain, atol=1e-6)
     posterior = model.posterior("laplace")
     paths = posterior.forecast(4, n_paths=4000, seed=0)
-    # Uncertain coefficients widen the forecast, and its first step is the posterior predictive law.
+    # Uncertain coefficients widen the forecast, and its first step is the posterior predictive distribution.
     assert (paths.std(axis=1) > plain.std(axis=1)).all()
     ahead = {"y": [autoregressive(25, (0.6,))[-1], np.nan]}
     expected = posterior.predict(ahead, "cdf", q=[-1.0, 1.0], level=None).iloc[1]

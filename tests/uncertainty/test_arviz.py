@@ -60,7 +60,7 @@ def test_log_likelihood_is_right_for_censored_and_truncated_rows():
     assert (data.posterior_predictive["y"].to_numpy() > frame["entry"].to_numpy()).all()
 
 
-def test_rows_keep_their_positions_and_replicates_follow_the_predictive_law():
+def test_rows_keep_their_positions_and_replicates_follow_the_predictive_distribution():
     model = model_of(FITS["airquality_missing"]).fit()
     posterior = model.posterior("laplace", draws=200)
     data = posterior.to_arviz()

@@ -122,7 +122,7 @@ def test_bands_equal_the_classical_interval_for_a_mean():
     pd.testing.assert_frame_equal(curves["mean"], posterior.predict(new, "cdf", q=[20, 60], level=None))
 
 
-def test_log_likelihood_is_that_of_the_posterior_predictive_law():
+def test_log_likelihood_is_that_of_the_posterior_predictive_distribution():
     posterior = fitted("gbsg_weibull").posterior("laplace", draws=200)
     each = posterior.to_arviz().log_likelihood["y"].to_numpy().reshape(200, -1)
     np.testing.assert_allclose(posterior.log_likelihood(pointwise=True), special.logsumexp(each, 0) - np.log(200))
