@@ -1,6 +1,7 @@
 """The polynomial and the splines that suit some responses, and which of the splines fits best."""
 
 import contextlib
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,10 @@ DEFAULT_ORDER = 10
 _ROUNDING = 1e-13
 #: So many distinct values lie beyond each outermost inner knot, or a single row would set the slope of a tail.
 _VALUES_BEYOND_KNOTS = 2
+#: Values are far if they are at most this share of all, and this many times as far from the median as the rest.
+_FAR_SHARE, _FAR_RATIO = 0.05, 4.0
+#: The knot before them lies beyond the rest, by this share of their distance from the median.
+_INTO_GAP = 1.0
 #: A scale that starts at one end turns logarithmic after this share of the distinct values.
 _LINEAR_SHARE = 0.05
 #: The log-likelihood by which another scale must beat these plain ones, which contain the classical models.
@@ -66,7 +71,7 @@ class Candidates:
         return values[np.diff(values, prepend=-np.inf) > _ROUNDING * np.abs(values)]
 
     def splines(self, values: np.ndarray) -> list[SplineBasis]:
-        """One spline for each scale, with the same knots among the distinct `values`."""
+        """One spline for each scale and each placement of the knots among the distinct `values`."""
         lower, upper = self.support or (max(self.range()[0], values[:1].max(initial=-np.inf)), self.range()[1])
         if not (self.support or lower < upper):
             lower = self.range()[0]
@@ -79,8 +84,8 @@ class Candidates:
         scales = [] if self.log_first else [(False, one) for one in asinh]
         scales += [] if self.log_first is False else [(True, None)]
         build = SplineBasis.for_counts if self.is_count else SplineBasis
-        knots, splines = _at_ranks(values, _knot_ranks(len(values), self.order - DEGREE)).tolist(), []
-        for log_first, one in scales:
+        placements, splines = _knot_placements(values, middle, self.order - DEGREE), []
+        for knots, (log_first, one) in itertools.product(placements, scales):
             # A scale may not cover the support, or may round two knots to one number.
             with contextlib.suppress(OptionError):
                 splines.append(build(self.order, (lower, upper), log_first, knots=knots, asinh=one))
@@ -99,6 +104,29 @@ class Candidates:
 def _at_ranks(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     below = np.minimum(ranks.astype(int), len(values) - 2)
     return values[below] + (ranks - below) * (values[below + 1] - values[below])
+
+
+def _knot_placements(values: np.ndarray, median: float, n_knots: int) -> list[list[float]]:
+    """Knots at quantiles; and if a few values lie far from the rest, also with a knot in the gap before them.
+
+    The curve must be nearly flat across such a gap. With that knot it can level off where there are no rows.
+    """
+    placements = [_at_ranks(values, _knot_ranks(len(values), n_knots)).tolist()]
+    outer = max(1, int(_FAR_SHARE * len(values)))
+    below, above = (_count_far(side[-outer - 1 :], median) for side in (values[::-1], values))
+    bulk = values[slice(below, None if above is None else -above)]
+    sides = ((bulk[0], below), (bulk[-1], above))
+    in_gaps = [edge + _INTO_GAP * (edge - median) for edge, n_far in sides if n_far is not None]
+    if in_gaps and len(bulk) > n_knots >= len(in_gaps):
+        placements.append(sorted([*_at_ranks(bulk, _knot_ranks(len(bulk), n_knots - len(in_gaps))), *in_gaps]))
+    return placements
+
+
+def _count_far(outwards: np.ndarray, median: float) -> int | None:
+    """How many of these values, which move away from the median, lie beyond the first wide gap; None without one."""
+    distances = np.abs(outwards - median)
+    (wide,) = np.nonzero(distances[1:] > _FAR_RATIO * distances[:-1])
+    return len(outwards) - 1 - int(wide[0]) if len(wide) else None
 
 
 def _knot_ranks(n_values: int, n_knots: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """How often the default 95% interval of a shift coefficient covers the truth, in 500 rows.
 
-python -m tests.studies.baseline.coverage [REPLICATES] [BASIS]
+python -m tests.studies.baseline.coverage [REPLICATES] [PART OF A RESPONSE'S NAME] [BASIS]
 """
 
 import sys
@@ -12,7 +12,7 @@ from scipy import stats
 import pyro_trafo as pt
 
 ROWS = 500
-#: The response from `x + noise`. All but the last are increasing functions, so the true coefficient is -1.
+#: The response from `x + noise`. Apart from contamination they are increasing functions, so the coefficient is -1.
 RESPONSES = {
     "normal": lambda u: u,
     "log-normal": np.exp,
@@ -24,8 +24,10 @@ RESPONSES = {
 }
 
 
-def run(replicates=400, basis=None):
+def run(replicates=400, wanted="", basis=None):
     for name, response in RESPONSES.items():
+        if wanted not in name:
+            continue
         covered, estimates, splines = [], [], 0
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
