@@ -56,7 +56,7 @@ print(pd.DataFrame(comparison).T.round(2))
 # %%
 model = models["AT(3)"]
 print(model.summary().autoregressive.round(3))
-print(model.cross_validate(3))
+print(model.cross_validate(2))
 
 # %% [markdown]
 # A forecast simulates paths, and feeds each draw back into the lags. It needs the covariates of the coming months.

@@ -1,6 +1,7 @@
 """Ensembles of fitted models."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -13,7 +14,7 @@ from ..isolation import outside_inference_mode
 from ..partitions.predictions import for_each_row
 from ..results.arviz_export import export
 from ..results.evaluation.members import best_weights, member_losses
-from ..results.fit import Draws, EnsembleFit, PointFit
+from ..results.fit import Draws, EnsembleFit, Fit, PointFit
 from ..results.prediction.bands import predict_with_band
 from ..results.prediction.entry import rows_with_entry
 from ..results.prediction.predictions import predict, side_by_side
@@ -36,9 +37,12 @@ class Ensemble(FitInterface):
         failures: Why a member is missing, by its number.
     """
 
-    def __init__(self, fit: EnsembleFit, members: Sequence[Any]) -> None:
-        self.members, self.pool, self.failures = list(members), fit.pool, dict(fit.failures)
-        self._pooled = fit
+    def __init__(self, members: Sequence[Any], pool: str, seed: int, failures: Mapping[int, str]) -> None:
+        self.members, self.pool, self.failures = list(members), pool, dict(failures)
+        fits = tuple(cast(PointFit, fit_of(one)) for one in members)
+        shared = {field.name: getattr(fits[0], field.name) for field in dataclasses.fields(Fit)} | {"seed": seed}
+        weights = np.full(len(fits), 1 / len(fits))
+        self._pooled = EnsembleFit(**shared, members=fits, weights=weights, pool=pool, failures=self.failures)
 
     @property
     def _fit(self) -> EnsembleFit:
@@ -141,3 +145,10 @@ class Ensemble(FitInterface):
         return (
             f"Ensemble({len(self.members)} members, pool={self.pool!r}, weights={weights}) of {self._fit.spec.formula}"
         )
+
+
+def ensemble_of(fit: EnsembleFit, members: Sequence[Any]) -> Ensemble:
+    """The face on a pooled fit, given those on its members."""
+    ensemble = Ensemble(members, fit.pool, fit.seed, fit.failures)
+    ensemble._pooled = fit
+    return ensemble

@@ -15,7 +15,7 @@ from ..results.fit import EnsembleFit, PointFit, PosteriorFit
 from ..storage.fits import read_fit
 from ..storage.supplied import Supplied
 from ..terms.base import Term
-from .ensemble import Ensemble
+from .ensemble import Ensemble, ensemble_of
 from .model import TransformationModel
 from .named import NAMED_MODELS
 from .posterior import Posterior
@@ -60,7 +60,7 @@ def load(
     basis = shielded(basis) if isinstance(basis, Basis) else basis
     fit = read_fit(path, Supplied(terms or {}, context or {}, basis, latent), private_sources(networks))
     if isinstance(fit, EnsembleFit):
-        return Ensemble(fit, [_model(member) for member in fit.members])
+        return ensemble_of(fit, [_model(member) for member in fit.members])
     if isinstance(fit, PosteriorFit):
         return Posterior(fit)
     assert isinstance(fit, PointFit)

@@ -43,7 +43,7 @@ from ..results.testing.variance_components import variance_components
 from ..seeds import Stream, child_seed, settled_seed
 from ..terms.base import Term
 from .cross_validation import CrossValidation, cross_validate
-from .ensemble import Ensemble
+from .ensemble import Ensemble, ensemble_of
 from .ensemble_training import EnsembleOptions, ensemble_fit
 from .interface import FitInterface, fit_of
 from .posterior import Posterior
@@ -533,7 +533,7 @@ class TransformationModel(FitInterface):
         """
         options = EnsembleOptions(n_members, pool, seeds, rotate_validation, batched, n_jobs)
         fit = ensemble_fit(*self._trainable(), options, fit_options)
-        return Ensemble(fit, [self._with_fit(member) for member in fit.members])
+        return ensemble_of(fit, [self._with_fit(member) for member in fit.members])
 
     def cross_validate(
         self, folds: Any = 5, *, metric: str = "nll", q: Any = None, n_jobs: int = 1, **fit_options: Any

@@ -8,6 +8,8 @@ import pyro_trafo as pt
 from .simulated import trial
 
 DATA = trial()
+# These tests integrate whatever was fitted, and choose their polynomials for speed.
+pytestmark = pytest.mark.filterwarnings("ignore:This polynomial fits")
 
 
 def test_the_weibull_restricted_mean_has_its_closed_form():

@@ -18,7 +18,9 @@ from pyro_trafo.models.interface import fit_of
 from tests.storage import level_types, zoo
 
 FILES = Path(__file__).parent / "files"
-pytestmark = pytest.mark.filterwarnings("ignore:NUTS had", "ignore:No training row was at risk")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:NUTS had", "ignore:No training row was at risk", "ignore:The training data do not determine"
+)
 fitted = functools.cache(zoo.fitted)
 
 

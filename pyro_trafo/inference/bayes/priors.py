@@ -10,7 +10,9 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import pad
 
 from ...design.layout import Layout
-from ...design.tabulated import Observations
+from ...design.rows import Outcome
+from ...design.tabulated import Observations, events_of
+from ...distributions.bases.thresholds import ThresholdBasis
 from ...errors import OptionError
 
 
@@ -111,11 +113,17 @@ class RisePrior:
     powers: Tensor
 
     @classmethod
-    def of(cls, layout: Layout, held: Tensor, counts: Tensor) -> "RisePrior | None":
+    def of(cls, layout: Layout, outcome: Outcome, held: Tensor, counts: Tensor) -> "RisePrior | None":
         """`counts` are the increments' degrees of freedom, which are below one where a penalty ties them."""
         above = layout.coordinates.centre
         if above is None:
             return None
+        if isinstance(layout.basis, ThresholdBasis):
+            # Many thresholds are not centred on the rows, so the share of rows above each is counted here.
+            levels = layout.basis.rank(events_of(layout.basis, outcome).position).long()
+            above = (len(levels) - torch.bincount(levels, minlength=layout.basis.size).cumsum(0)[:-1]).double() / len(
+                levels
+            )
         is_increment = layout.lower.isfinite() & ~held
         powers = (layout.baselines(counts).sum(-1) - 1).clamp(min=0)
         # An increment's weight is the share of pairs of rows that have one response on each side of it.

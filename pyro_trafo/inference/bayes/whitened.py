@@ -55,7 +55,9 @@ class WhitenedPosterior:
         edf = torch.ones_like(vector) if estimate.edf is None else estimate.edf.nan_to_num(1.0).clamp(0, 1)
         #: The degrees of freedom of each free increment of the baseline; zero for all other coefficients.
         self.increments = edf * (layout.lower.isfinite() & ~held)
-        self.rise = None if has_theta_prior(priors) else RisePrior.of(layout, held, self.increments)
+        self.rise = (
+            None if has_theta_prior(priors) else RisePrior.of(layout, observations.outcome, held, self.increments)
+        )
         (self.free,) = (~held).nonzero(as_tuple=True)
         likelihood, (lower, upper) = Likelihood(layout, observations), bounds_of(layout, priors, held)
         spread = likelihood.expand(layout.linear(vector)).information.damping_unit().rsqrt().clamp(max=1.0)
