@@ -18,6 +18,8 @@ _NUMBER = re.compile(r"[~=\s]*[-+\u2212(]?\s*[$€£¥]?\s*-?(\d[\d\s.,'\u2019_]
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 #: "<0.5" is a detection limit among numbers, and a class among classes.
 _LIMIT = re.compile(r"\s*[<>≤≥]=?\s*-?[\d.,]+\s*")
+#: "3+" closes a list of classes such as 0, 1, 2.
+_OPEN_CLASS = re.compile(r"\s*\d+\s*\+\s*")
 _WITH_UNIT = re.compile(r"\s*(?:[-+]?\d[\d.,]*\s*([^\d\s]{1,10})|([A-Z]{3})\s+-?[\d,.]+[.,]\d+)\s*")
 #: Up to so many values with one unit, such as "5 mg" and "10 mg", are taken for the arms of a study.
 _MOST_DOSES = 10
@@ -53,7 +55,8 @@ def refuse_disguised_numbers(values: pd.Series, label: str) -> None:
             f"{label!r} holds dates or time spans, such as {few(map(str, distinct), 3)}. Turn them into numbers "
             f"in a unit of your choice, as with (date - start).dt.days. {as_factor}"
         )
-    if _mostly_numbers(counts, texts) or _mostly_one_unit(texts):
+    are_classes = len(texts) <= _MOST_DOSES and any(map(_OPEN_CLASS.fullmatch, texts))
+    if not are_classes and (_mostly_numbers(counts, texts) or _mostly_one_unit(texts)):
         odd = [item for item in distinct if not _PLAIN_NUMBER.fullmatch(str(item))]
         cause = f"{few(odd)} cannot be read as numbers" if odd else f"for example {few(distinct, 3)}"
         raise DataError(

@@ -149,3 +149,8 @@ def test_oversized_models_are_refused_before_they_are_built(formula, options, me
 def test_an_unusable_support(support):
     with pytest.raises(pt.FormulaError, match=r"support|log scale"):
         pt.CoxphNN("t ~ x", DATA, support=support)
+
+
+def test_a_few_numbers_with_an_open_class_are_a_factor():
+    data = DATA.assign(children=np.resize(["0", "1", "2", "3+"], len(DATA)))
+    assert pt.LmNN("y ~ children", data).fit().coef().index[-1] == "children[T.3+]"

@@ -47,6 +47,8 @@ def tasks(seed, count, is_response):
         y = rng.choice(responses)
         xs = list(rng.permutation([name for name in numbers + factors if name != y])[: rng.integers(1, 6)])
         rows = data[[y, *xs]].dropna().set_axis(["y", *(f"x{j}" for j in range(len(xs)))], axis=1)
+        # Factors whose levels read like dates or numbers have to be declared.
+        rows = rows.astype(dict.fromkeys(rows.select_dtypes(exclude="number"), "category"))
         if len(rows) >= 200:
             rows, cut = rows.sample(frac=1, random_state=0), len(rows) * 3 // 4
             yield f"{entry.Package}/{entry.Item}: {y} ~ {' + '.join(xs)}", rows[:cut], rows[cut:]
