@@ -23,6 +23,7 @@ from ..fit import Fit
 from . import means
 from .checks import checked_over_rows, require_room
 from .entry import entry_times, of_rows
+from .extrapolation import warn_of_cliff
 from .responses import flat_numbers, response_grid, response_points, responses_frame
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
@@ -104,6 +105,7 @@ class Query:
         points = self.points_for(rows, dimensions)
         if self.entry is not None or self.type not in ("trafo", "interaction", "hazard"):
             distribution = at_risk(self.spec, distribution, of_rows(self.entry, rows))
+        warn_of_cliff(self.spec, distribution, self.type, points)
         if self.type in ("median", "quantile"):
             return distribution.icdf(points)
         if self.type == "mean":
