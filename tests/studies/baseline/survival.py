@@ -67,7 +67,7 @@ def compared(name, time, event, covariates, entry=None, *, basis):
     model = pt.CoxphNN(f"{response} ~ {' + '.join(design)}", rows, basis=basis).fit()
     # The peer counts a row as at risk at its time of entry.
     start = rows.start + 1e-6 if entry else None
-    cox = PHReg(rows.t, design, rows.e, entry=start, ties="efron").fit(method="bfgs", gtol=1e-8, disp=False)
+    cox = PHReg(rows.t, design, rows.e, entry=start, ties="efron").fit(method="bfgs", gtol=1e-6, disp=False)
     curve = SurvfuncRight(rows.t, rows.e, entry=start)
     # Both are conditional on surviving until a tenth of the rows has entered.
     first = rows.start.quantile(0.1) if entry else None
