@@ -33,6 +33,8 @@ def test_few_thresholds_keep_the_likelihood_ratio_of_clm():
     result = larger.lr_test(smaller)
     assert result == pytest.approx((R["clm_nominal"]["lr"], 3, R["clm_nominal"]["p"]), rel=1e-4)
     assert "method='likelihood ratio'" in repr(result)
+    main = pt.PolrNN("rating ~ temp", wine()).fit()
+    assert tuple(larger.anova().loc["interacting:contact"]) == pytest.approx(tuple(larger.lr_test(main)), rel=1e-5)
 
 
 @pytest.mark.parametrize("basis", [None, "step", "bernstein"])
@@ -122,9 +124,7 @@ def test_anova_refits_the_smaller_model_of_lr_test(scaling, options):
     }
     for terms, label in (("| g ~ x", "interacting:g"), ("~ x + s(id, bs='re')", "s(id, bs='re')")):
         result, row = fits[terms].lr_test(fits["~ x"]), fits[terms].anova().loc[label]
-        # Two coefficients in each stratum get the true likelihood ratio, which the refit's test comes near.
-        tolerance = 1e-3 if result.method == "score" else 0.1
-        assert tuple(row)[:2] == pytest.approx(result[:2], rel=tolerance)
+        assert tuple(row)[:2] == pytest.approx(result[:2], rel=1e-3)
         assert (result.p_value < 1e-3) == (label == "interacting:g")
     assert fits["| g ~ x"].lr_test(fits["~ x + g"]).p_value < 1e-3
     assert fits["~ x + g"].check_proportionality().p_value["g"] < 1e-3

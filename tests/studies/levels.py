@@ -27,6 +27,13 @@ def added_term(kind, terms, data, smaller, **options):
     return score_test_of(local_model(smaller), larger.spec.layout, larger.observations.design, added).p_value
 
 
+def strata(kind, data, null):
+    if kind == "ordinal":
+        # Few thresholds get the likelihood ratio, which needs both fits.
+        return fitted(kind, "| f ~ x", data).lr_test(null).p_value
+    return added_term(kind, "| f ~ x", data, null)
+
+
 def plain(kind, generator):
     data = with_response(kind, covariates(generator), generator)
     smooth, linear, null = (fitted(kind, terms, data) for terms in ("~ x + f + s(z)", "~ x + f + z", "~ x"))
@@ -37,7 +44,7 @@ def plain(kind, generator):
         "lr_test: linear terms": linear.lr_test(null).p_value,
         "lr_test: smooth against line": smooth.lr_test(linear).p_value,
         "random effect": added_term(kind, "~ x + s(g, bs='re')", data, null),
-        "strata": added_term(kind, "| f ~ x", data, null),
+        "strata": strata(kind, data, null),
         "check_proportionality": null.check_proportionality().p_value["x"],
     }
 

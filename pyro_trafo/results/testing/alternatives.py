@@ -28,6 +28,9 @@ from ..fit import PointFit
 MAX_DIRECTIONS = 2000
 #: The highest degree of the polynomials, and the events that each of a term's columns needs for each degree.
 _MAX_DEGREE, _EVENTS_PER_DEGREE = 3, 12
+#: The chi-square serves for baselines by stratum if they are straight or have at most so many thresholds, and if each
+#: added parameter has so many rows.
+_FEW_THRESHOLDS, _ROWS_PER_PARAMETER = 6, 15
 #: A column that keeps less than this share of its length is spanned by others.
 _SPANNED = 1e-7
 
@@ -161,6 +164,15 @@ def _shapes(layout: Layout, rows: Observations, block: Block) -> list[str | int]
 def is_straight(layout: Layout) -> bool:
     """Whether the baseline has a level and a slope alone."""
     return layout.basis.size == 2 and not layout.basis.has_discrete_domain
+
+
+def has_regular_baselines(fit: PointFit, added: float) -> bool:
+    """Whether the likelihood ratio for so many `added` parameters of the fit's baselines is a chi-square."""
+    layout, estimate = fit.spec.layout, fit.estimate
+    assert estimate.edf is not None
+    is_short = is_straight(layout) or (fit.spec.response.levels is not None and layout.basis.size <= _FEW_THRESHOLDS)
+    is_on_bound = (estimate.vector <= layout.lower + 1e-9) & (estimate.edf > 0)
+    return is_short and not is_on_bound.any() and fit.counts.used >= _ROWS_PER_PARAMETER * added
 
 
 def _columns_and_penalties(

@@ -12,12 +12,17 @@ from ...formula.blocks import Block
 from ...formula.placement import key_of
 from ...inference.testing.significance import Significance, chi_square_test
 from ..fit import Fit, PointFit
-from .alternatives import MAX_DIRECTIONS, is_straight, local_model, places_of, quadratics_of, score_test_of
+from .alternatives import (
+    MAX_DIRECTIONS,
+    has_regular_baselines,
+    is_straight,
+    local_model,
+    places_of,
+    quadratics_of,
+    score_test_of,
+)
 from .terms import TermTests
 
-#: The chi-square serves for baselines by stratum if they are straight or have at most so many thresholds, and if each
-#: added parameter has so many rows.
-_FEW_THRESHOLDS, _ROWS_PER_PARAMETER = 6, 15
 #: A cubic polynomial has so many coefficients, and they rarely rest on a bound.
 _FEW_COEFFICIENTS = 4
 #: A log-likelihood may fall short of a nested model's by the solver's tolerance.
@@ -101,7 +106,7 @@ def _chosen_test(larger: PointFit, smaller: PointFit) -> tuple[str, Significance
     # Against a straight baseline, many of a flexible one's coefficients rest on bounds.
     adds_curve = is_straight(layouts[1]) and layouts[0].basis.size > _FEW_COEFFICIENTS
     if not any(layout.robust or layout.quadratics or layout.sparse is not None for layout in layouts):
-        if not (adds_baselines or adds_curve) or (not adds_curve and _has_regular_baselines(larger, smaller)):
+        if not adds_curve and (not adds_baselines or has_regular_baselines(larger, larger.edf - smaller.edf)):
             return "likelihood ratio", _likelihood_ratio(larger, smaller)
         if not all(isinstance(fit.observations, Observations) for fit in (larger, smaller)):
             warn(
@@ -151,20 +156,6 @@ def _require_only_terms_differ(larger: PointFit, smaller: PointFit, added: list[
         )
     if same_basis and not added:
         raise OptionError(_SWAP)
-
-
-def _on_bounds(fit: PointFit) -> int:
-    """The number of the baselines' coefficients that `edf` counts although they rest on a bound."""
-    assert fit.estimate.edf is not None
-    return int(((fit.estimate.vector <= fit.spec.layout.lower + 1e-9) & (fit.estimate.edf > 0)).sum())
-
-
-def _has_regular_baselines(larger: PointFit, smaller: PointFit) -> bool:
-    layout = larger.spec.layout
-    is_short = is_straight(layout) or (larger.spec.response.levels is not None and layout.basis.size <= _FEW_THRESHOLDS)
-    return (
-        is_short and not _on_bounds(larger) and larger.counts.used >= _ROWS_PER_PARAMETER * (larger.edf - smaller.edf)
-    )
 
 
 def _likelihood_ratio(larger: PointFit, smaller: PointFit) -> Significance:

@@ -11,12 +11,20 @@ from ...formula.blocks import Block
 from ...formula.placement import key_of
 from ...inference.testing.local_model import LocalModel
 from ...inference.testing.null_models import without_baselines, without_coefficients
-from ...inference.testing.significance import NOTHING_TO_TEST, UNTESTED, Significance, score_test, wald_test
+from ...inference.testing.significance import (
+    NOTHING_TO_TEST,
+    UNTESTED,
+    Significance,
+    chi_square_test,
+    score_test,
+    wald_test,
+)
 from ...messages import few
 from ...terms.factor import RandomEffect
 from ..fit import PointFit
 from .alternatives import (
     MAX_DIRECTIONS,
+    has_regular_baselines,
     is_sparse,
     local_model,
     penalty_matrices,
@@ -60,7 +68,13 @@ class TermTests:
             return UNTESTED
         design = in_memory(self.model.rows, f"The test of {key_of(block)}").design
         without = without_baselines if block.form == "mixture" else without_coefficients
-        return score_test_of(without(self.model, block.where), self.layout, design, [block])
+        null, layout = without(self.model, block.where), self.layout
+        is_plain = not (layout.robust or layout.quadratics or layout.networks) and layout.sparse is None
+        if null is not None and is_plain:
+            added = int(self.model.kept.sum() - null.kept.sum())
+            if added > 0 and has_regular_baselines(self.fit, added):
+                return chi_square_test(max(2 * (null.expansion.value - self.model.expansion.value), 0.0), added)
+        return score_test_of(null, layout, design, [block])
 
     def of_terms(self, blocks: list[Block]) -> Significance:
         """One test of several terms that need no refit."""
