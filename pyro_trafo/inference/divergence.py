@@ -84,6 +84,9 @@ def _perfect_fit(
     Multiplying h by t adds `log t` for each such row. So the log-likelihood's derivative in `log t` counts them,
     whereas at a finite optimum it only balances the penalties.
     """
+    if layout.has_sparse_thresholds:
+        # Probabilities are bounded, and a stratum's endless first or last step would pass for a steep baseline.
+        return None
     linear = layout.linear(vector)
     steepness, log_scale = float(linear[layout.baseline].abs().max()), _largest_log_scale(layout, rows.sample, vector)
     is_narrowed = log_scale > math.log(_STEEP)

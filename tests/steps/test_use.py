@@ -183,3 +183,8 @@ def test_a_risk_set_that_empties_early_leaves_later_entry_intact():
     assert model.predict(men[:1], "survival", q=[1000], entry=816).squeeze() == pytest.approx(
         (1 - deaths / at_risk).prod(), abs=1e-4
     )
+
+
+@pytest.mark.filterwarnings("ignore:There are 40 strata")
+def test_a_stratum_whose_events_all_come_late_is_no_perfect_fit():
+    assert cox("Surv(time, event) | g ~ x + z", lifetimes(200, 134, 40)).fit().converged
