@@ -37,7 +37,7 @@ def test_few_thresholds_keep_the_likelihood_ratio_of_clm():
     assert tuple(larger.anova().loc["interacting:contact"]) == pytest.approx(tuple(larger.lr_test(main)), rel=1e-5)
 
 
-@pytest.mark.parametrize("basis", [None, "step", "bernstein"])
+@pytest.mark.parametrize("basis", [None, "bernstein"])
 def test_proportionality_on_veteran(basis):
     model = pt.CoxphNN("Surv(time, status) ~ trt + karno + celltype", VETERAN, basis=basis).fit()
     table = model.check_proportionality()
@@ -108,7 +108,6 @@ def test_every_response_type_tells_signal_from_noise(name):
     ("scaling", "options"),
     [
         ("", {}),
-        ("", {"basis": "step"}),
         ("", {"basis": Asinh()}),
         ("", {"bounds": (None, 0.0)}),
         ("", {"robust": True}),

@@ -72,10 +72,14 @@ def test_tests_of_terms_with_intervals_and_strata():
     frame = lifetimes(200)
     larger, smaller = (cox(f"Interval(lower, upper) ~ {terms}", frame).fit() for terms in ("x + z", "z"))
     assert larger.lr_test(smaller).df == 1
-    stratified = cox("Surv(time, event) | g ~ x", frame.assign(time=frame.time * (1 + (frame.g == 1)))).fit()
-    assert stratified.anova().p_value.max() < 0.01
-    pooled = cox("Surv(time, event) ~ x", frame.assign(time=frame.time * (1 + (frame.g == 1)))).fit()
-    assert stratified.lr_test(pooled).p_value == pytest.approx(stratified.anova().p_value.iloc[0], rel=1e-3)
+    stratified, pooled = (cox(f"Surv(time, event) {strata} ~ x", frame).fit() for strata in ("| g", ""))
+    with pytest.warns(pt.TrafoWarning) as caught:
+        assert stratified.anova().p_value.isna().tolist() == [True, False]
+    assert "smooth baseline" in str(caught[0].message)
+    with pytest.warns(pt.TrafoWarning, match="smooth baseline"), pytest.raises(pt.OptionError):
+        stratified.lr_test(pooled)
+    with pytest.raises(pt.OptionError, match="smooth baseline"):
+        pooled.check_proportionality()
 
 
 @pytest.mark.parametrize("formula", ["Surv(time, event) | g ~ s(x) + fac(w)", "Interval(lower, upper) ~ x"])

@@ -26,14 +26,11 @@ def replicate(left, count, strata, seed):
     model = pt.CoxphNN(f"{left} ~ x + z", frame.query("time > start") if "start" in left else frame, basis="step").fit()
     lower, upper = model.confint().loc["x"]
     _, low, high = model.predict(ROW, "survival", q=[TIME], level=0.95).iloc[0]
-    tests = model.anova().p_value if strata <= 4 else model.summary().coefficients.p
     return {
         "mean of x (0.5)": model.coef()["x"],
         "x covered": lower < 0.5 < upper,
         "survival covered": low < np.exp(-(TIME ** (1 / 0.7))) < high,
-        "z rejected": tests["z"] < 0.05,
-        "strata rejected": tests.iloc[0] < 0.05 if strata == 4 else np.nan,
-        "proportionality rejected": model.check_proportionality().p_value["x"] < 0.05 if strata <= 4 else np.nan,
+        "z rejected": model.summary().coefficients.p["z"] < 0.05,
     }
 
 

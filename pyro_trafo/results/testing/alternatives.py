@@ -14,6 +14,7 @@ from ...design.penalties import Quadratic
 from ...design.rows import Design, Indexed
 from ...design.tabulated import Observations
 from ...distributions.likelihood import CERTAIN, RIGHT
+from ...errors import TrafoWarning, warn
 from ...formula.blocks import Block
 from ...inference.smoothing.selection import fixed_penalty
 from ...inference.testing.directions import BASELINE, SHIFT, WHOLE, Direction
@@ -116,6 +117,13 @@ def score_test_of(
         of_basis: Whether to test the null model's straight baseline against a curved one too.
     """
     if null is None:
+        return UNTESTED
+    if layout.has_sparse_thresholds and any(block.part != "shifting" for block in blocks):
+        warn(
+            'With basis="step" or very many levels, a score test of strata or of a scaling term would reject far too '
+            "often, so none is given. Test the term with a smooth baseline.",
+            TrafoWarning,
+        )
         return UNTESTED
     rows = in_memory(null.rows, "This test")
     if not of_basis and _suits_random_effect_test(null, rows, blocks):

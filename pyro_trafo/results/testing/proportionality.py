@@ -25,6 +25,11 @@ def check_proportionality(fit: PointFit) -> pd.DataFrame:
     fit.require_trained()
     if fit.spec.layout.basis.size < 2:
         raise OptionError("A binary response has one threshold, so an effect cannot vary with it. Use anova().")
+    if fit.spec.layout.has_sparse_thresholds:
+        raise OptionError(
+            'With basis="step" or very many levels, check_proportionality() would reject far too often. '
+            "Call it on the same model with a smooth baseline, such as the default one of CoxphNN or ColrNN."
+        )
     fit.training_observations("check_proportionality()")
     model, blocks = local_model(fit), fit.spec.blocks_in("shifting", "dense", "indexed")
     # A random effect is fitted to a few rows' own responses, so that it would seem to vary with them.
