@@ -40,7 +40,9 @@ class Ensemble(FitInterface):
     def __init__(self, members: Sequence[Any], pool: str, seed: int, failures: Mapping[int, str]) -> None:
         self.members, self.pool, self.failures = list(members), pool, dict(failures)
         fits = tuple(cast(PointFit, fit_of(one)) for one in members)
-        shared = {field.name: getattr(fits[0], field.name) for field in dataclasses.fields(Fit)} | {"seed": seed}
+        shared: dict[str, Any] = {field.name: getattr(fits[0], field.name) for field in dataclasses.fields(Fit)} | {
+            "seed": seed
+        }
         weights = np.full(len(fits), 1 / len(fits))
         self._pooled = EnsembleFit(**shared, members=fits, weights=weights, pool=pool, failures=self.failures)
 

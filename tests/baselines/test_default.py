@@ -161,5 +161,5 @@ def test_small_strata_get_no_spikes():
 
 def test_a_spline_is_not_tested_against_a_basis_that_it_does_not_contain():
     data = {"x": x, "y": np.sinh(2 * (x + noise))}
-    with pytest.raises(pt.OptionError, match="does not contain"):
-        pt.BoxCoxNN("y ~ x", data).fit().lr_test(pt.LmNN("y ~ x", data).fit())
+    with pytest.raises(pt.OptionError, match="does not contain"), pytest.warns(pt.DataWarning, match="fits y badly"):
+        pt.BoxCoxNN("y ~ x", data).fit().lr_test(pt.BoxCoxNN("y ~ x", data, order=3).fit())

@@ -73,8 +73,16 @@ def _require_comparable(larger: PointFit, smaller: PointFit) -> None:
     if samplings[0] != samplings[1]:
         raise OptionError("The models differ in robust= or cluster=. Fit both with the same.")
     larger.counts.require_same_rows(smaller.counts)
+    big, small = larger.spec.layout, smaller.spec.layout
+    # A straight baseline gets a score test against low-order curves, so the spline need not contain it.
+    tests_straightness = isinstance(big.basis, SplineBasis) and is_straight(small)
     kinds = [
-        (layout.latent.name, spec.response.type, layout.basis.has_positive_domain, layout.basis.has_discrete_domain)
+        (
+            layout.latent.name,
+            spec.response.type,
+            layout.basis.has_discrete_domain,
+            layout.basis.has_positive_domain or tests_straightness,
+        )
         for spec, layout in ((fit.spec, fit.spec.layout) for fit in (larger, smaller))
     ]
     if kinds[0] != kinds[1]:
@@ -82,20 +90,17 @@ def _require_comparable(larger: PointFit, smaller: PointFit) -> None:
             "The models are not nested: their latent distributions or kinds of basis differ. If one basis was chosen "
             "automatically, give that model basis='bernstein'."
         )
-    big, small = larger.spec.layout, smaller.spec.layout
     masses = [layout.bounds.ends if layout.bounds.censors else (None, None) for layout in (big, small)]
     if masses[0] != masses[1]:
         raise OptionError(
             f"The models are not nested: their bounds are {masses[0]} and {masses[1]}. Give both one bounds=."
         )
-    if repr(big.basis) != repr(small.basis) and any(isinstance(layout.basis, SplineBasis) for layout in (big, small)):
-        # A spline contains the straight line on its own scale, and no other basis of ours.
-        has_line = isinstance(big.basis, SplineBasis) and big.basis.asinh is None and is_straight(small)
-        if not has_line:
-            raise OptionError(
-                f"The models are not nested: {big.basis!r} does not contain {small.basis!r}. Compare their aic, or "
-                "give both the same basis."
-            )
+    has_spline = any(isinstance(layout.basis, SplineBasis) for layout in (big, small))
+    if has_spline and repr(big.basis) != repr(small.basis) and not tests_straightness:
+        raise OptionError(
+            f"The models are not nested: {big.basis!r} does not contain {small.basis!r}. Compare their aic, or "
+            "give both the same basis."
+        )
 
 
 def _chosen_test(larger: PointFit, smaller: PointFit) -> tuple[str, Significance]:
@@ -104,7 +109,8 @@ def _chosen_test(larger: PointFit, smaller: PointFit) -> tuple[str, Significance
     same_basis = repr(layouts[0].basis) == repr(layouts[1].basis)
     adds_baselines = any(block.form == "mixture" for block in added)
     # Against a straight baseline, many of a flexible one's coefficients rest on bounds.
-    adds_curve = is_straight(layouts[1]) and layouts[0].basis.size > _FEW_COEFFICIENTS
+    is_flexible = layouts[0].basis.size > _FEW_COEFFICIENTS or isinstance(layouts[0].basis, SplineBasis)
+    adds_curve = is_straight(layouts[1]) and is_flexible
     if not any(layout.robust or layout.quadratics or layout.sparse is not None for layout in layouts):
         if not adds_curve and (not adds_baselines or has_regular_baselines(larger, larger.edf - smaller.edf)):
             return "likelihood ratio", _likelihood_ratio(larger, smaller)
