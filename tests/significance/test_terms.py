@@ -211,3 +211,10 @@ def test_a_baseline_that_is_steep_before_the_first_entries_leaves_a_test():
     data = with_response("censored", covariates(generator, 300), generator).assign(a=generator.uniform(0, 0.7, 300))
     model = pt.CoxphNN("Surv(a, y, event) ~ x", data[data.a < data.y]).fit()
     assert model.check_proportionality().p_value.between(0.01, 0.99).all()
+
+
+def test_the_shape_is_not_tested_with_two_rows_to_a_level():
+    rng = np.random.default_rng(0)
+    model = pt.PolrNN("y ~ x", {"x": rng.normal(size=60), "y": np.arange(60) // 2}).fit()
+    with pytest.raises(pt.OptionError, match="reject far too often"):
+        model.check_proportionality()

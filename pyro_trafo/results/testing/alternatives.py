@@ -13,6 +13,7 @@ from ...design.partitioned import in_memory
 from ...design.penalties import Quadratic
 from ...design.rows import Design, Indexed
 from ...design.tabulated import Observations
+from ...distributions.bases.thresholds import ThresholdBasis
 from ...distributions.likelihood import CERTAIN, RIGHT
 from ...errors import TrafoWarning, warn
 from ...formula.blocks import Block
@@ -34,6 +35,14 @@ _MAX_DEGREE, _EVENTS_PER_DEGREE = 3, 12
 _FEW_THRESHOLDS, _ROWS_PER_PARAMETER = 6, 15
 #: A column that keeps less than this share of its length is spanned by others.
 _SPANNED = 1e-7
+#: At two rows to a level, score tests of the baseline's shape reject up to a quarter of true nulls; at five they hold.
+_ROWS_PER_THRESHOLD = 4
+
+
+def has_crowded_thresholds(layout: Layout, total_weight: float) -> bool:
+    """Whether the thresholds are too many for a test of the baseline's shape to hold its level."""
+    is_ordinal = isinstance(layout.basis, ThresholdBasis) and layout.basis.size > _FEW_THRESHOLDS
+    return layout.has_sparse_thresholds or (is_ordinal and total_weight < _ROWS_PER_THRESHOLD * layout.basis.size)
 
 
 def local_model(fit: PointFit) -> LocalModel | None:
@@ -118,7 +127,7 @@ def score_test_of(
     """
     if null is None:
         return UNTESTED
-    if layout.has_sparse_thresholds and any(block.part != "shifting" for block in blocks):
+    if has_crowded_thresholds(layout, null.rows.total_weight) and any(block.part != "shifting" for block in blocks):
         warn(
             'With basis="step" or very many levels, a score test of strata or of a scaling term would reject far too '
             "often, so none is given. Test the term with a smooth baseline.",

@@ -17,7 +17,15 @@ from ...inference.testing.directions import SHIFT, Direction
 from ...inference.testing.local_model import LocalModel
 from ...inference.testing.significance import UNTESTED, Significance, score_test
 from ..fit import PointFit
-from .alternatives import beyond_baselines, columns_of_term, is_sparse, is_too_wide, local_model, quadratics_of
+from .alternatives import (
+    beyond_baselines,
+    columns_of_term,
+    has_crowded_thresholds,
+    is_sparse,
+    is_too_wide,
+    local_model,
+    quadratics_of,
+)
 from .terms import as_frame, warn_of_networks
 
 
@@ -25,12 +33,11 @@ def check_proportionality(fit: PointFit) -> pd.DataFrame:
     fit.require_trained()
     if fit.spec.layout.basis.size < 2:
         raise OptionError("A binary response has one threshold, so an effect cannot vary with it. Use anova().")
-    if fit.spec.layout.has_sparse_thresholds:
+    if has_crowded_thresholds(fit.spec.layout, fit.training_observations("check_proportionality()").total_weight):
         raise OptionError(
             'With basis="step" or very many levels, check_proportionality() would reject far too often. '
             "Call it on the same model with a smooth baseline, such as the default one of CoxphNN or ColrNN."
         )
-    fit.training_observations("check_proportionality()")
     model, blocks = local_model(fit), fit.spec.blocks_in("shifting", "dense", "indexed")
     # A random effect is fitted to a few rows' own responses, so that it would seem to vary with them.
     blocks = [block for block in blocks if not has_random_levels(block)]
