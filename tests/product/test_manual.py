@@ -1,10 +1,8 @@
 """The README, the manual and the tutorials run as they are written."""
 
-import re
 import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import jupytext
 import matplotlib.pyplot as plt
@@ -13,9 +11,8 @@ import pytest
 
 import pyro_trafo as pt
 
-ROOT = Path(__file__).parents[2]
-CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(page.read_text("utf-8"))]
+from .pages import PAGES, ROOT, captions, image_files, run_examples, without_numbers
+
 TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
 # A page may show a warning on purpose, but never a fit that has not converged.
 pytestmark = pytest.mark.filterwarnings("default::pyro_trafo.errors.DataWarning")
@@ -39,9 +36,12 @@ def run(script, monkeypatch, *arguments):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs(page, tmp_path, monkeypatch):
-    (tmp_path / "page.py").write_text("\n".join(CODE.findall(page.read_text("utf-8"))), "utf-8")
-    run(tmp_path / "page.py", monkeypatch)
+def test_page_runs_and_shows_its_own_output(page):
+    """If this fails after a change of wording, `python -m tests.product.pages PAGE` rewrites the output."""
+    for example, output, figures in run_examples(page):
+        assert without_numbers(example["output"] or "") == without_numbers(output), example["code"]
+        assert len(figures) == len(captions(example)) and all(captions(example)), example["code"]
+        assert all(path.is_file() for path in image_files(page, example))
 
 
 @pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda tutorial: tutorial.name)
