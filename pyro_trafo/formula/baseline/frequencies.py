@@ -52,7 +52,7 @@ def likelihood_weights(outcome: Outcome) -> np.ndarray:
     if (frequencies := _as_frequencies(outcome)) is not None:
         return frequencies
     weights = (outcome.weights / outcome.weights.max()).numpy()
-    return weights * weights.sum() / (weights @ weights)
+    return weights * weights.sum() / np.square(weights).sum()
 
 
 @dataclass
@@ -104,6 +104,8 @@ class Frequencies:
         counts = np.where(np.isin(self.values, ignored), 0, self.counts).astype(float)
         if counts.sum() < _LEAST_TIED_ROWS:
             return None
-        mean_tie, largest = counts @ (counts - 1) / (counts.sum() * self.total), counts.max() / self.total
+        # Not a dot product: that would wake numpy's BLAS threads, whose spinning then slows torch's for the whole fit.
+        mean_tie = (counts * (counts - 1)).sum() / (counts.sum() * self.total)
+        largest = counts.max() / self.total
         is_heavy = mean_tie > _HEAVY_MEAN_TIE or largest > _HEAVY_LARGEST_TIE
         return (float(self.values[counts.argmax()]), largest) if is_heavy and counts.max() > 1 else None
