@@ -89,8 +89,8 @@ def against_dask_ml(folder, partitions):
         ours = time.perf_counter() - start
         warnings.simplefilter("ignore")
         for solver in ("newton", "lbfgs"):
-            start, kept = time.perf_counter(), frame[[*COVARIATES, "event"]].persist()
-            x, y = (part.to_dask_array(lengths=True).persist() for part in (kept[COVARIATES], kept["event"]))
+            start, lengths = time.perf_counter(), [PARTITION_ROWS] * partitions
+            x, y = (part.to_dask_array(lengths=lengths).persist() for part in (frame[COVARIATES], frame["event"]))
             peer = LogisticRegression(solver=solver, C=1e12).fit(x, y)
             theirs, gap = time.perf_counter() - start, np.abs(peer.coef_ - coefficients).max()
             print(

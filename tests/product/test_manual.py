@@ -1,5 +1,6 @@
 """The README, the manual and the tutorials run as they are written."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pyro_trafo as pt
 
 from .pages import PAGES, ROOT, captions, image_files, run_examples, without_numbers
 
+ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
 # A page may show a warning on purpose, but never a fit that has not converged.
 pytestmark = pytest.mark.filterwarnings("default::pyro_trafo.errors.DataWarning")
@@ -42,6 +44,27 @@ def test_page_runs_and_shows_its_own_output(page):
         assert without_numbers(example["output"] or "") == without_numbers(output), example["code"]
         assert len(figures) == len(captions(example)) and all(captions(example)), example["code"]
         assert all(path.is_file() for path in image_files(page, example))
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{name}#{anchor}"
+
+
+def test_readme_links_to_every_page():
+    readme = prose(ROOT / "README.md")
+    assert [page.name for page in ALL_PAGES[1:] if f"(docs/{page.name})" not in readme] == ["index.md"]
 
 
 @pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda tutorial: tutorial.name)

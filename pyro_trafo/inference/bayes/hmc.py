@@ -15,7 +15,7 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 #: The harmonic mean of the chains' acceptance probabilities to aim for. That mean follows the worst chain.
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.87
 #: An energy error above this is a divergence, as in Stan.
 _DIVERGENCE = 1000.0
 _MOST_STEPS = 256
