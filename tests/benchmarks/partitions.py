@@ -80,6 +80,7 @@ def against_memory(folder, partitions):
 
 def against_dask_ml(folder, partitions):
     """dask-ml keeps its matrix in memory, which is its fastest way. We read the files in every pass."""
+    from dask.array import from_array
     from dask_ml.linear_model import LogisticRegression
 
     frame = parquet(folder, partitions)
@@ -89,8 +90,9 @@ def against_dask_ml(folder, partitions):
         ours = time.perf_counter() - start
         warnings.simplefilter("ignore")
         for solver in ("newton", "lbfgs"):
-            start, lengths = time.perf_counter(), [PARTITION_ROWS] * partitions
-            x, y = (part.to_dask_array(lengths=lengths).persist() for part in (frame[COVARIATES], frame["event"]))
+            start, rows = time.perf_counter(), frame[[*COVARIATES, "event"]].compute()
+            x = from_array(rows[COVARIATES].to_numpy(), chunks=(PARTITION_ROWS, -1))
+            y = from_array(rows["event"].to_numpy(), chunks=PARTITION_ROWS)
             peer = LogisticRegression(solver=solver, C=1e12).fit(x, y)
             theirs, gap = time.perf_counter() - start, np.abs(peer.coef_ - coefficients).max()
             print(
