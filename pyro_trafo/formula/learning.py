@@ -135,7 +135,10 @@ def learn(
     else:
         if response.levels is not None:
             check_width(response.label, basis.size, "Treat so many levels as continuous, with ColrNN.")
-        coordinates = presets.anchored(Coordinates.learn(basis, _spread_out(events.position)), entries)
+        # Where the positions are the responses themselves, the choice of the baseline may have sorted them already.
+        are_responses = typical is None and torch.equal(events.position, outcome.recorded)
+        positions = baseline.responses.recorded if are_responses else events.position
+        coordinates = presets.anchored(Coordinates.learn(basis, _spread_out(positions)), entries)
 
     mixtures = [(b, own, m) for b, own, m in zip(blocks, columns, matrices, strict=True) if b.form == "mixture"]
     layout = lay_out(
@@ -197,7 +200,7 @@ def _spread_out(values: torch.Tensor) -> torch.Tensor:
     if (stride := 1 + len(values) // 5000) == 1:
         return values
     # Sorted, so that the order of the rows does not matter.
-    ordered = np.sort(values.numpy())
+    ordered = values.numpy() if (values[1:] >= values[:-1]).all() else np.sort(values.numpy())
     return torch.from_numpy(np.append(ordered[::stride], ordered[-1]))
 
 

@@ -72,10 +72,15 @@ def validation_share(spec: ModelSpec, split: float | None, data: Any) -> float:
 def _keep_every_level(table: Table, kept: np.ndarray, is_held_out: np.ndarray) -> None:
     """Return to training the rows of any rare level that it would lack, of a factor or of the response."""
     for values in table.columns.values():
-        if isinstance(values, pd.Series):
-            codes, levels = pd.factorize(values[kept], use_na_sentinel=False)
+        if isinstance(values, pd.Series) and not _is_continuous(usable := values[kept]):
+            codes, levels = pd.factorize(usable, use_na_sentinel=False)
             if len(levels) <= len(codes) / _ROWS_PER_LEVEL:
                 is_held_out &= np.bincount(codes[~is_held_out], minlength=len(levels))[codes] > 0
+
+
+def _is_continuous(values: pd.Series) -> bool:
+    """Whether the first rows alone have too many values for a factor, which is much quicker to find than all levels."""
+    return values.iloc[: len(values) // _ROWS_PER_LEVEL + 1].is_unique
 
 
 def _order(table: Table, kept: np.ndarray, seed: int) -> np.ndarray:

@@ -8,11 +8,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import joblib
+import numpy as np
 import torch
 
 from ..arguments import is_whole
 from ..design.layout import Layout
 from ..design.partitioned import TrainingRows
+from ..design.tabulated import Observations
 from ..errors import OptionError, TrafoWarning, TrainingError, warn
 from ..inference.estimate import Estimate
 from ..inference.fitting import Fitting, Result
@@ -28,6 +30,49 @@ class Job(NamedTuple):
     observations: TrainingRows
     validation: TrainingRows | None
     seed: int
+
+
+class _SentAsArray:
+    """A tensor that is pickled as an array, and arrives as a tensor with memory of its own."""
+
+    def __init__(self, tensor: torch.Tensor) -> None:
+        self.array, self.strides = tensor.numpy(), tensor.stride()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_strides, (self.array, self.strides)
+
+
+def _with_strides(array: np.ndarray, strides: tuple[int, ...]) -> torch.Tensor:
+    """Other strides, even along a dimension of one, would change the last digits of matrix products."""
+    return torch.tensor(array).as_strided(array.shape, strides)
+
+
+@dataclasses.dataclass
+class _Parcel:
+    """A job on its way to a worker. Its rows travel as arrays, if they have to travel.
+
+    joblib writes a large array to shared memory once for all jobs, but would copy a tensor through a pipe for each.
+    """
+
+    job: Job
+    #: By the identity of the tensor, since joblib knows an array again only by its identity.
+    arrays: dict[int, _SentAsArray]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        observations, validation = (
+            rows.mapped(self._for_sending) if isinstance(rows, Observations) else rows
+            for rows in (self.job.observations, self.job.validation)
+        )
+        return _Parcel, (self.job._replace(observations=observations, validation=validation), {})  # type: ignore[arg-type]
+
+    def _for_sending(self, leaf: Any) -> Any:
+        # A user's tensors, which networks take as they are, may be of a kind that numpy lacks.
+        is_plain = type(leaf) is torch.Tensor and leaf.layout == torch.strided and leaf.is_cpu
+        if not is_plain or leaf.requires_grad or leaf.dtype not in (torch.float64, torch.float32, torch.int64):
+            return leaf
+        sent = self.arrays.setdefault(id(leaf), _SentAsArray(leaf))
+        # An array with gaps would arrive without them, and so with other strides.
+        return sent if sent.array.flags.forc else leaf
 
 
 def split_options(
@@ -46,7 +91,8 @@ def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs:
     if not is_whole(n_jobs) or n_jobs == 0:
         raise OptionError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     n_jobs, quiet = int(n_jobs), dataclasses.replace(options, progress=False)
-    tasks = [joblib.delayed(_run)(job, quiet, device, torch.get_default_dtype()) for job in jobs]
+    arrays: dict[int, _SentAsArray] = {}
+    tasks = [joblib.delayed(_run)(_Parcel(job, arrays), quiet, device, torch.get_default_dtype()) for job in jobs]
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     results = []
     messages: dict[tuple[str, type], None] = {}
@@ -68,8 +114,9 @@ def run_jobs(jobs: list[Job], options: FitOptions, device: torch.device, n_jobs:
 
 
 def _run(
-    job: Job, options: FitOptions, device: torch.device, dtype: torch.dtype
+    parcel: _Parcel, options: FitOptions, device: torch.device, dtype: torch.dtype
 ) -> tuple[Result | BaseException, list[tuple[str, type]]]:
+    job = parcel.job
     with isolated(), same_arithmetic(dtype), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrafoWarning)
         try:

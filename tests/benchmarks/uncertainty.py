@@ -4,6 +4,8 @@ import sys
 import time
 
 import arviz as az
+import numpy as np
+from joblib.externals.loky import get_reusable_executor
 
 import pyro_trafo as pt
 from tests.cases import FITS, model_of
@@ -59,10 +61,13 @@ def ensemble():
     """The two workers are new, so starting them is part of their time."""
     model = pt.ColrNN(f"y ~ deep({RHS.replace(' +', ',')})", tabular(), networks={"deep": network})
     model.ensemble(1, epochs=1, progress=False)
-    one, two = (
-        best_time(lambda jobs=jobs: model.ensemble(4, n_jobs=jobs, epochs=50, progress=False), 1, warm_up=False)
-        for jobs in (1, 2)
-    )
+
+    def seconds(jobs):
+        get_reusable_executor().shutdown()
+        return best_time(lambda: model.ensemble(4, n_jobs=jobs, epochs=50, progress=False), 1, warm_up=False)
+
+    # In turns, so that a slow spell of the machine does not fall on one side.
+    one, two = np.min([(seconds(1), seconds(2)) for _ in range(2)], axis=0)
     return report("Four members, two jobs", one / two, 1.5, ours=two, theirs=one, rival="one job")
 
 

@@ -107,6 +107,14 @@ def test_members_share_rows_and_frozen_weights_but_not_their_start():
     np.testing.assert_allclose(members.iloc[0], plain.fit(validation_split=0.3).coef().item(), rtol=1e-12)
 
 
+def test_rows_that_reach_the_workers_through_shared_memory_give_the_same_members():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(30_000, 3)), columns=["x", "y", "z"]).assign(g=rng.choice(list("abc"), 30_000))
+    model = pt.ColrNN("y ~ z + fac(g) + deep(x)", rows, networks={"deep": small})
+    one, two = (model.ensemble(2, n_jobs=jobs, epochs=1, batch_size=5000).coef(pooled=False) for jobs in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
 def test_results_do_not_depend_on_the_number_of_jobs():
     model = pt.ColrNN("y ~ z + deep(x)", TRAINING, order=4, networks={"deep": small})
     pd.testing.assert_series_equal(
