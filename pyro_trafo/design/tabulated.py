@@ -101,9 +101,10 @@ def tabulate(
     step = max(256, _CHUNK_NUMBERS // basis.size)
     for rows in (slice(start, start + step) for start in range(0, len(position), step)):
         own = likelihood.Events(*(part[rows] for part in events))
-        at_position = basis.checked_design(basis.evaluate(own.position), own.position)
+        at_position, slope = _design_and_slope(basis, own.position, EXACT in kinds)
         position[rows] = coordinates.rows(at_position)
-        width[rows] = coordinates.rows(_widths(basis, own, kinds, at_position), is_difference=True)
+        widths = _widths(basis, own, at_position, slope) if INTERVAL in kinds else slope
+        width[rows] = coordinates.rows(widths, is_difference=True)
     entry = is_late = None
     if outcome.entry is not None:
         survival = likelihood.classify(basis, outcome.entry, outcome.entry.new_tensor(torch.inf))
@@ -124,12 +125,18 @@ def _threshold_table(basis: Basis, outcome: Outcome, events: likelihood.Events, 
     return Tabulated(events.kind, likelihood.kinds_in(events.kind), ThresholdRows(position), width, entry, is_late)
 
 
-def _widths(basis: Basis, events: likelihood.Events, kinds: tuple[int, ...], at_position: Tensor) -> Tensor:
+def _design_and_slope(basis: Basis, position: Tensor, needs_slope: bool) -> tuple[Tensor, Tensor]:
+    if needs_slope and not basis.has_discrete_domain:
+        design, slope = basis.design_and_derivative(position)
+        return basis.checked_design(design, position), slope
+    design = basis.checked_design(basis.evaluate(position), position)
+    return design, basis.smooth_curve.derivative(position) if needs_slope else torch.zeros_like(design)
+
+
+def _widths(basis: Basis, events: likelihood.Events, at_position: Tensor, slope: Tensor) -> Tensor:
+    """The rise of the basis over each interval, and its slope in the other rows."""
     kind, position, top = events
     smooth = basis.smooth_curve
-    slope = smooth.derivative(position) if EXACT in kinds else torch.zeros_like(at_position)
-    if INTERVAL not in kinds:
-        return slope
     rise = basis.evaluate(top) - at_position
     if not smooth.has_discrete_domain:
         # Over a narrow interval the difference loses its digits to cancellation, so the derivative is integrated.

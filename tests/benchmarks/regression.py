@@ -76,8 +76,17 @@ def against_peers(data):
     return results, colr[0]
 
 
-def growth(colr_seconds):
-    seconds, _ = ours(pt.ColrNN, f"y ~ {RHS}", tabular(1_000_000), repeats=4)
+def growth():
+    # In turns, and ten small fits against each large one, so that both sides meet the same spells of the machine.
+    few, many = tabular(), tabular(1_000_000)
+    rounds = [
+        (
+            np.mean([ours(pt.ColrNN, f"y ~ {RHS}", few, 1)[0] for _ in range(10)]),
+            ours(pt.ColrNN, f"y ~ {RHS}", many, 1)[0],
+        )
+        for _ in range(6)
+    ]
+    colr_seconds, seconds = np.min(rounds, axis=0)
     work = "m = pt.ColrNN('y ~ ' + RHS, tabular({})).fit(); m.log_likelihood(); m.predict()"
     small, large = (peak_megabytes(work.format(rows))[1] for rows in (100_000, 1_000_000))
     return [
@@ -122,4 +131,4 @@ def large_factors(colr_seconds):
 
 if __name__ == "__main__":
     met, reference = against_peers(tabular())
-    sys.exit(not all(met + growth(reference) + large_factors(reference)))
+    sys.exit(not all(met + growth() + large_factors(reference)))

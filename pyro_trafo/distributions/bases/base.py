@@ -25,7 +25,7 @@ MANY_ROWS = 8192
 
 #: What the bases of this package work out in closed form from each of the two defining methods.
 _CLOSED_FORMS = {
-    "evaluate": ("derivative", "inverse", "curve_value", "curve_value_and_slope", "_solve"),
+    "evaluate": ("derivative", "inverse", "curve_value", "curve_value_and_slope", "design_and_derivative", "_solve"),
     "constrain": ("raw_from_theta", "constrain_log_jacobian"),
 }
 
@@ -201,6 +201,10 @@ class Basis:
     def infinite_sides(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Where the transformation is minus and plus infinity."""
         return (y <= 0 if self.has_positive_domain else y == -math.inf), y == math.inf
+
+    def design_and_derivative(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """a(y) and a'(y), for a basis that finds both more quickly together."""
+        return self.evaluate(y), self.derivative(y)
 
     def curve_value(self, theta: Tensor, y: Tensor) -> Tensor:
         """`a(y)' theta`, with `y` `(...)` broadcast against `theta` `(..., size)`."""

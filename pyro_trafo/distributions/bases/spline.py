@@ -132,15 +132,22 @@ class SplineBasis(OrderedBasis):
         return tuple(sorted((*inside, self.support[1], *joints)))
 
     def evaluate(self, y: Tensor) -> Tensor:
-        first, rates, levers, beyond = self._pieces(self.scale.forward(as_float(y)))
-        pairs = zip(_next_degree(rates, levers), _slopes(rates), strict=True)
-        return self._spread(first, [value + beyond * slope for value, slope in pairs])
+        return self._design(self._pieces(self.scale.forward(as_float(y))))
 
     def derivative(self, y: Tensor) -> Tensor:
         y = as_float(y)
-        first, rates, _, _ = self._pieces(self.scale.forward(y))
-        stretch = self.scale.slope(y)
-        return self._spread(first, [slope * stretch for slope in _slopes(rates)])
+        return self._design_slopes(self._pieces(self.scale.forward(y)), self.scale.slope(y))
+
+    def design_and_derivative(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = self._pieces(self.scale.forward(y))
+        return self._design(pieces), self._design_slopes(pieces, self.scale.slope(y))
+
+    def _design(self, pieces: _Pieces) -> Tensor:
+        pairs = zip(_next_degree(pieces.rates, pieces.levers), _slopes(pieces.rates), strict=True)
+        return self._spread(pieces.first, [value + pieces.beyond * slope for value, slope in pairs])
+
+    def _design_slopes(self, pieces: _Pieces, stretch: Tensor | float) -> Tensor:
+        return self._spread(pieces.first, [slope * stretch for slope in _slopes(pieces.rates)])
 
     def _pieces(self, t: Tensor) -> _Pieces:
         """De Boor's recursion up to its last step, at the nearest point of the support."""
