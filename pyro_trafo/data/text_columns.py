@@ -91,7 +91,6 @@ def warn_of_similar_levels(levels: Sequence[Any], label: str) -> None:
     if similar := [group for group in spellings.values() if len(group) > 1]:
         warn(
             f"{label!r} has levels that differ only in case or spaces, by a trailing full stop or by markup: "
-            f"{few(similar)}. "
-            "They are fitted as separate levels; if they are one, clean them with "
+            f"{few(similar)}. They are fitted as separate levels; if they are one, clean them with "
             ".str.strip().str.rstrip('.').str.lower()."
         )

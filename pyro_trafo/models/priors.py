@@ -110,8 +110,7 @@ def chosen_deviations(spec: ModelSpec, priors: Mapping[str, Any], spread: float)
         if quadratic.where.start < layout.baseline.stop:
             raise OptionError(
                 f"smoothing='sample' cannot draw the smoothness of {quadratic.label}, whose baselines must be "
-                "monotone. "
-                "Fix it with df= in the term, or leave out smoothing=."
+                "monotone. Fix it with df= in the term, or leave out smoothing=."
             )
         linked = [j for j, other in enumerate(layout.quadratics) if quadratic.link == other.link is not None]
         if linked and number != linked[0]:

@@ -12,7 +12,12 @@ from ..design.tabulated import with_dense_table
 from ..errors import NotFittedError, OptionError
 from ..formula import units
 from ..inference.bayes import samplers
-from ..inference.bayes.diagnostics import warn_about_chains, warn_about_importance_ratios, warn_unless_near_mode
+from ..inference.bayes.diagnostics import (
+    CHECKED_DRAWS,
+    warn_about_chains,
+    warn_about_importance_ratios,
+    warn_unless_near_mode,
+)
 from ..inference.bayes.hierarchical import HierarchicalPosterior, hierarchical_posterior
 from ..inference.bayes.priors import default_priors, latent_spread
 from ..inference.bayes.pyro_model import PyroModel
@@ -102,15 +107,17 @@ def _checked_draws(
     fit: PointFit, target: WhitenedPosterior, noise: Tensor, statistics: dict[str, Tensor], method: str
 ) -> Draws:
     shape, flat = noise.shape[:2], noise.flatten(0, 1)
-    points = map(torch.cat, zip(*map(target.point, target.in_batches(flat)), strict=True))
-    vectors, log_prior, _ = (part.unflatten(0, shape) for part in points)
+    points = [target.point(part) for part in target.in_batches(flat)]
+    vectors, log_prior, _ = (torch.cat(parts).unflatten(0, shape) for parts in zip(*points, strict=True))
     statistics = statistics | {"log_prior": log_prior}
     if method == "laplace":
         warn_unless_near_mode(
-            torch.cat([target.log_density(part) for part in target.in_batches(flat[:32])]), target.size, method
+            torch.cat([target.log_density(part) for part in target.in_batches(flat[:CHECKED_DRAWS])]),
+            target.size,
+            method,
         )
     else:
-        log_density = torch.cat([target.log_density(part) for part in target.in_batches(flat)]).reshape(shape)
+        log_density = torch.cat([target.log_density_at(point) for point in points]).reshape(shape)
         statistics["lp"] = log_density + target.level
         if method == "svi":
             if not warn_unless_near_mode(log_density, target.size, method):

@@ -46,10 +46,7 @@ def groups():
     return {"g": g, "x": rng.normal(size=24), "y": rng.normal(size=24) + rng.normal(0, 0.5, 6)[g]}
 
 
-DIVERGES = pytest.mark.xfail(raises=pt.ConvergenceWarning, reason="One of the 2,560 draws diverges, which warns.")
-
-
-@pytest.mark.parametrize("term", ["s(g, bs='re')", "s(g, x, bs='re')", pytest.param("ridge(x, C(g))", marks=DIVERGES)])
+@pytest.mark.parametrize("term", ["s(g, bs='re')", "s(g, x, bs='re')", "ridge(x, C(g))"])
 def test_the_sampled_deviation_has_its_exact_posterior(groups, term):
     data = groups | {"x": 3 * groups["x"]}
     model = pt.LmNN(f"y ~ {term}", data, fixed={"baseline": [0.0, 1.0]})
@@ -68,6 +65,18 @@ def test_the_sampled_deviation_has_its_exact_posterior(groups, term):
     found, mean = posterior.summary("smoothing").iloc[0], weights @ grid
     assert_allclose([found["mean"], found["sd"]], [mean, np.sqrt(weights @ (grid - mean) ** 2)], rtol=0.08)
     assert_allclose(posterior.coef().mean(), weights @ np.array(effects), atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [(dist.Uniform(0.2, 1.0), stats.uniform(0.2, 0.8)), (dist.LogNormal(1.0, 0.5), stats.lognorm(0.5, scale=np.e))],
+)
+def test_a_prior_may_confine_the_deviation_or_lie_far_from_its_estimate(groups, prior, density):
+    model = pt.LmNN("y ~ s(g, bs='re')", groups, fixed={"baseline": [0.0, 1.0]})
+    found = model.posterior("hmc", smoothing="sample", prior={"smoothing": prior}, **SHORT).summary("smoothing")
+    grid, same_group = np.linspace(0.005, 6, 600), groups["g"][:, None] == groups["g"]
+    likelihoods = [stats.multivariate_normal.pdf(groups["y"], cov=np.eye(24) + one**2 * same_group) for one in grid]
+    assert_allclose(found["mean"], np.average(grid, weights=density.pdf(grid) * likelihoods), rtol=0.04)
 
 
 def test_a_prior_on_the_baseline_gives_the_conjugate_posterior(groups):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...errors import ConvergenceWarning, warn
 
-_CHECKED_DRAWS = 32
+#: So many draws are enough to tell whether an approximation lies far from the posterior.
+CHECKED_DRAWS = 32
 _LARGEST_R_HAT = 1.05
 _LARGEST_PARETO_K = 0.7
 #: A change of a coefficient's mean, in standard deviations, or of the log of its standard deviation, that matters.
@@ -22,8 +23,7 @@ def warn_about_chains(noise: Tensor, statistics: dict[str, Tensor], method: str)
     if divergences or not r_hat <= _LARGEST_R_HAT:
         warn(
             f"{method.upper()} had {divergences} divergence(s), and the largest R-hat is {r_hat:.3f}. Use more "
-            "warmup and "
-            "draws, a lower order, or a tighter prior.",
+            "warmup and draws, a lower order, or a tighter prior.",
             ConvergenceWarning,
         )
 
@@ -33,7 +33,7 @@ def warn_unless_near_mode(log_density: Tensor, size: int, method: str) -> bool:
 
     Under a normal distribution, a draw's log density is on average half a unit lower for each dimension.
     """
-    falls, usual = -log_density.flatten()[:_CHECKED_DRAWS], size / 2
+    falls, usual = -log_density.flatten()[:CHECKED_DRAWS], size / 2
     if (fall := float(falls.nan_to_num(math.inf).quantile(0.75, interpolation="lower"))) < 10 + 4 * usual:
         return False
     warn(

@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from ...design.layout import Layout
 from ...design.penalties import Penalty
 from ...design.tabulated import Observations
+from ...distributions.constraints import Box
 from ..estimate import Estimate
 from ..smoothing.marginal import on_range, with_weights
 from .priors import Prior
@@ -36,15 +37,6 @@ class Deviation:
     unit: float
     prior: Distribution
 
-    def value(self, raw: Tensor) -> Tensor:
-        return biject_to(self.prior.support)(raw)
-
-    def raw(self, value: Tensor) -> Tensor:
-        return biject_to(self.prior.support).inv(value)
-
-    def log_jacobian(self, raw: Tensor) -> Tensor:
-        return biject_to(self.prior.support).log_abs_det_jacobian(raw, self.value(raw))
-
 
 def hierarchical_posterior(
     layout: Layout,
@@ -55,19 +47,28 @@ def hierarchical_posterior(
     deviations: list[Deviation],
 ) -> "HierarchicalPosterior":
     """An estimated variance may be zero, so the whitening is computed again at the posterior's mode."""
-    raw = torch.stack([_start(one, penalty) for one in deviations])
+    box, raw = _box_and_start(deviations, penalty)
     for _ in range(2):
-        posterior = HierarchicalPosterior(layout, observations, penalty, priors, estimate, deviations, raw)
+        posterior = HierarchicalPosterior(layout, observations, penalty, priors, estimate, deviations, box, raw)
         raw = posterior.centre_on_mode()
     return posterior
 
 
-def _start(deviation: Deviation, penalty: Penalty) -> Tensor:
-    """The estimate, moved into the bulk of the prior."""
-    low, high = deviation.prior.sample((200,)).double().quantile(torch.tensor([0.1, 0.9], dtype=torch.float64))
-    return deviation.raw(
-        (deviation.unit / penalty.weights[deviation.penalties[0]][deviation.matrix].sqrt()).clamp(low, high)
+def _box_and_start(deviations: list[Deviation], penalty: Penalty) -> tuple[Box, Tensor]:
+    """The map from real numbers to the deviations, and the estimates on its real side, moved into the priors' bulk.
+
+    The map is exponential up to the larger of the estimate and the prior's upper decile, and linear beyond. If it
+    stayed exponential, a half-normal prior would become a wall at which trajectories diverge.
+    """
+    estimates = torch.stack([one.unit / penalty.weights[one.penalties[0]][one.matrix].sqrt() for one in deviations])
+    draws = torch.stack([one.prior.sample((200,)).double() for one in deviations])
+    low, high = draws.quantile(draws.new_tensor([0.1, 0.9]), dim=1)
+    lower, upper = (
+        draws.new_tensor([float(getattr(one.prior.support, end, math.inf)) for one in deviations])
+        for end in ("lower_bound", "upper_bound")
     )
+    box = Box(lower, upper, high.maximum(estimates) - lower)
+    return box, box.unconstrain(estimates.clamp(low, high))
 
 
 class HierarchicalPosterior(WhitenedPosterior):
@@ -81,11 +82,12 @@ class HierarchicalPosterior(WhitenedPosterior):
         priors: list[Prior],
         estimate: Estimate,
         deviations: list[Deviation],
+        box: Box,
         raw: Tensor,
     ) -> None:
-        self.deviations, self.raw_centre, self.raw_spread = deviations, raw, torch.ones_like(raw)
+        self.deviations, self.box, self.raw_centre, self.raw_spread = deviations, box, raw, torch.ones_like(raw)
         self.ranges = {j: on_range(penalty.quadratics[j]) for one in deviations for j in one.penalties}
-        weights = self._weights(self._values(raw))
+        weights = self._weights(self.box.constrain(raw))
         super().__init__(layout, observations, with_weights(penalty, weights), priors, estimate)
 
     @property
@@ -93,7 +95,7 @@ class HierarchicalPosterior(WhitenedPosterior):
         return len(self.free) + len(self.deviations)
 
     def deviations_at(self, noise: Tensor) -> Tensor:
-        return self._values(self._raw(noise))
+        return self.box.constrain(self._raw(noise))
 
     def centre_on_mode(self) -> Tensor:
         """Put zero noise at the deviations' marginal mode under Laplace's approximation, and give their raw values."""
@@ -122,7 +124,7 @@ class HierarchicalPosterior(WhitenedPosterior):
 
     def point(self, noise: Tensor) -> Point:
         raw = self._raw(noise)
-        values = self._values(raw)
+        values = self.box.constrain(raw)
         weights = self._weights(values)
         displacement, log_volume = self._conditional(self.padded(noise[..., : len(self.free)]), weights)
         point = self.displaced(displacement, penalised=False)
@@ -131,17 +133,11 @@ class HierarchicalPosterior(WhitenedPosterior):
         for number, own in weights.items():
             log_prior = log_prior + self._log_normal_prior(number, own, linear)
         for j, one in enumerate(self.deviations):
-            log_prior, log_volume = (
-                log_prior + one.prior.log_prob(values[..., j]),
-                log_volume + one.log_jacobian(raw[..., j]),
-            )
-        return Point(point.vector, log_prior, point.log_jacobian + log_volume)
+            log_prior = log_prior + one.prior.log_prob(values[..., j])
+        return Point(point.vector, log_prior, point.log_jacobian + log_volume + self.box.log_jacobian(raw).sum(-1))
 
     def _raw(self, noise: Tensor) -> Tensor:
         return self.raw_centre + self.raw_spread * noise[..., len(self.free) :]
-
-    def _values(self, raw: Tensor) -> Tensor:
-        return torch.stack([one.value(raw[..., j]) for j, one in enumerate(self.deviations)], -1)
 
     def _weights(self, values: Tensor) -> dict[int, Tensor]:
         """The weights `(..., m)` of each penalty that is sampled."""

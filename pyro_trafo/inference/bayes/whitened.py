@@ -120,7 +120,10 @@ class WhitenedPosterior:
         return sum((prior.log_prob(vector, self.held) for prior in self.priors), rise)
 
     def log_density(self, noise: Tensor) -> Tensor:
-        vector, log_prior, log_jacobian = self.point(noise)
+        return self.log_density_at(self.point(noise))
+
+    def log_density_at(self, point: Point) -> Tensor:
+        vector, log_prior, log_jacobian = point
         likelihood = (total_log_likelihood(self.layout, vector, part) for part in self._parts)
         return sum(likelihood, log_prior + log_jacobian - self.level)
 
