@@ -12,7 +12,8 @@ import formulaic
 import pandas as pd
 
 from ..arguments import check_count, check_keywords
-from ..errors import FormulaError, OptionError
+from ..errors import FormulaError, OptionError, warn
+from ..messages import closest
 from ..terms.base import Term
 from ..terms.linear import Linear
 from ..terms.network import Network
@@ -31,6 +32,7 @@ from .syntax.parse import (
     label_of,
     parse_part,
     parse_response,
+    removed_names,
     split_formula,
     syntax_tree,
 )
@@ -119,6 +121,7 @@ class FormulaReader:
             taken = {*response_columns, *data_columns(interacting), *reserved}
             self.unused = [column for column in self.columns if column not in taken]
             parsed = parse_part(part_texts[part], self.unused)
+            self._warn_of_unknown_removals(part_texts[part])
             self.main_effects = {names.decode(term.factors[0]) for term in parsed if len(term.factors) == 1}
             present = {frozenset(term.factors) for term in parsed}
             written += [one for term in parsed if (one := self._term(term, part, present))]
@@ -134,6 +137,15 @@ class FormulaReader:
         else:
             self._refuse_censored_lags()
         return Formula(formula, self.response, written, self.lags, self.autoregression, self.binder.used_context)
+
+    def _warn_of_unknown_removals(self, text: str) -> None:
+        """After a misspelling in `. - id`, the column that was meant would stay in the model."""
+        for name in removed_names(text) if "-" in text else ():
+            if name not in self.columns:
+                warn(
+                    f"The formula takes away {name!r}, which is no column, so nothing is taken away. "
+                    f"{closest(name, self.columns)}"
+                )
 
     def _refuse_censored_lags(self) -> None:
         censored = set(data_columns(self.response.value_parts.values()))

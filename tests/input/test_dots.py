@@ -27,6 +27,13 @@ def test_a_dot_stands_for_the_other_columns(short, written):
     pd.testing.assert_series_equal(found, expected)
 
 
+@pytest.mark.parametrize("formula", ["y ~ . - G", "y ~ . - (a + G)", "y ~ -1 + . - `G` - a", "y ~ a | . - a - G"])
+@pytest.mark.filterwarnings("ignore:.*origin")
+def test_taking_away_a_misspelt_column_warns(formula):
+    with pytest.warns(pt.DataWarning, match="takes away 'G', which is no column.*'g'"):
+        pt.LmNN(formula, DATA, weights="w")
+
+
 def test_a_network_takes_the_structured_columns_too_and_survives_saving(tmp_path):
     short, written = (
         pt.LmNN(f"y ~ a + nn({inputs}, hidden=4)", DATA, weights="w").fit(epochs=2)

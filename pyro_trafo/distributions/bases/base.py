@@ -332,6 +332,22 @@ class OrderedBasis(Basis):
         return (logsigmoid(raw[..., 1:]) + math.log(self._unit)).sum(-1)
 
 
+class CurveOnSupport(OrderedBasis):
+    """What the polynomial and the spline share: with `log_first`, they are curves in log y."""
+
+    log_first: bool
+    #: What is added to y before its logarithm is taken.
+    _log_offset = 0.0
+
+    @property
+    def domain(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.positive if self.log_first else constraints.real
+
+    @property
+    def _is_in_logs(self) -> bool:
+        return self.log_first
+
+
 def _bisect(basis: Basis, theta: Tensor, z: Tensor) -> Tensor:
     """The inverse of any continuous basis. It picks no rows, so it can be compiled and run under `vmap`."""
 

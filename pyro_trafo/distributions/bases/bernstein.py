@@ -6,13 +6,12 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from ...arguments import check_count
 from ...errors import OptionError
 from ..execution import is_differentiated, possibly
 from ..numerics import along_first, reciprocal
-from .base import MANY_ROWS, OrderedBasis, as_float
+from .base import MANY_ROWS, CurveOnSupport, as_float
 from .scales import nearest_within
 from .shielding import computed
 from .working import Increments
@@ -22,7 +21,7 @@ MAX_ORDER = 100
 _FEW_VALUES = 256
 
 
-class BernsteinBasis(OrderedBasis):
+class BernsteinBasis(CurveOnSupport):
     """A polynomial in Bernstein form on `support`, continued along its tangent outside.
 
     With the support mapped onto t in [0, 1], `a_k(y) = C(order, k) * t**k * (1 - t)**(order - k)`. Non-decreasing
@@ -42,22 +41,12 @@ class BernsteinBasis(OrderedBasis):
     """
 
     working_coordinates = Increments()
-    #: What is added to y before its logarithm is taken.
-    _log_offset = 0.0
 
     def __init__(self, order: int = 10, support: tuple[float, float] | None = None, log_first: bool = False) -> None:
         self.order = check_order(order)
         self.size = self.order + 1
         self.log_first = bool(log_first)
         self.support = self.tangents_outside = check_support(support, self._log_offset if log_first else None)
-
-    @property
-    def domain(self) -> constraints.Constraint:  # type: ignore[override]
-        return constraints.positive if self.log_first else constraints.real
-
-    @property
-    def _is_in_logs(self) -> bool:
-        return self.log_first
 
     @computed
     def quadrature_breaks(self) -> tuple[float, ...]:  # type: ignore[override]

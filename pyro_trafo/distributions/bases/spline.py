@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from ...errors import OptionError
 from ..execution import possibly
-from .base import OrderedBasis, as_float
+from .base import CurveOnSupport, as_float
 from .bernstein import check_order, check_support, polynomial_root
 from .discrete import CurveAtCounts
 from .scales import AsinhScale, LogScale, Scale, nearest_within
@@ -37,7 +37,7 @@ class _Pieces(NamedTuple):
     beyond: Tensor
 
 
-class SplineBasis(OrderedBasis):
+class SplineBasis(CurveOnSupport):
     """Cubic B-splines on `support`, continued along their tangents outside.
 
     Non-decreasing coefficients give an increasing curve (Ramsay 1988, "Monotone regression splines in action").
@@ -60,8 +60,6 @@ class SplineBasis(OrderedBasis):
     """
 
     working_coordinates = Increments()
-    #: What is added to y before its logarithm is taken.
-    _log_offset = 0.0
 
     def __init__(
         self,
@@ -114,14 +112,6 @@ class SplineBasis(OrderedBasis):
 
     def _on_scale(self, values: Sequence[float]) -> list[float]:
         return self.scale.forward(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
-
-    @property
-    def domain(self) -> constraints.Constraint:  # type: ignore[override]
-        return constraints.positive if self.log_first else constraints.real
-
-    @property
-    def _is_in_logs(self) -> bool:
-        return self.log_first
 
     @property
     def quadrature_breaks(self) -> tuple[float, ...]:  # type: ignore[override]

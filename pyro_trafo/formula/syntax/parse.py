@@ -101,6 +101,19 @@ def parse_part(text: str, unused_columns: Iterable[str]) -> list[ParsedTerm]:
     return [term for term in terms.values() if term.factors]
 
 
+def removed_names(text: str) -> list[str]:
+    """The columns that a part takes away with a minus sign, as in `. - a - (b + c)`."""
+    pending, found = [(DefaultFormulaParser().get_ast(dots.protect(_with_ranges(text))), False)], []
+    while pending:
+        node, is_removed = pending.pop()
+        if isinstance(node, ASTNode):
+            last = len(node.args) - 1 if node.operator.symbol == "-" else None
+            pending += [(argument, is_removed or place == last) for place, argument in enumerate(node.args)]
+        elif is_removed and isinstance(node, Token) and node.kind is Token.Kind.NAME and node.token != ".":
+            found.append(names.decode(node.token))
+    return sorted(set(found))
+
+
 def _source(factor: Any) -> str:
     if factor.eval_method.value != "lookup":
         return factor.expr
