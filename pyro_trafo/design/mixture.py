@@ -8,7 +8,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..distributions import TransformationDistribution
+from ..distributions import TransformationDistribution, moments
 from .mixture_quantiles import narrowed
 
 
@@ -72,9 +72,7 @@ class Mixture(TorchDistribution):
 
     def transform(self, value: Tensor) -> Tensor:
         """The h with `F(h) == cdf`."""
-        below, above = self.log_cdf(value), self.log_survival(value)
-        z = self.latent.quantile(below.clamp(min=-1e300), above.clamp(min=-1e300))
-        return z.masked_fill(below == -math.inf, -math.inf).masked_fill(above == -math.inf, math.inf)
+        return latent_position(self, value)
 
     def icdf(self, p: Tensor) -> Tensor:
         """Searched between the components' quantiles. The bisection is on a scale that copes with many decades."""
@@ -116,12 +114,27 @@ class Mixture(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return (self.components.mean.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
+        return self._weighted(self.components.mean)
 
     @property
     def variance(self) -> Tensor:
-        spread = self.components.variance + (self.components.mean - self.mean) ** 2
-        return (spread.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
+        means, variances = moments.mean_and_variance(self.components.uncensored)
+        # A component with an infinite mean has an infinite variance, which `inf - inf` would turn into NaN.
+        finite = means.masked_fill(means.isinf(), 0.0)
+        return self._weighted(variances + (finite - self._weighted(finite)) ** 2).expand(self.batch_shape)
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        """The mean over the components. One without weight does not count, even if its value is infinite."""
+        return (values.masked_fill(self.weights == 0, 0.0) * self.weights).sum(0)
 
 
 AnyDistribution = TransformationDistribution | Mixture
+
+
+def latent_position(distribution: AnyDistribution, points: Tensor) -> Tensor:
+    """The z with `F(z) == cdf(points)`, for the latent cdf F. Without truncation and mixing, that is h itself."""
+    below, above = distribution.log_cdf(points), distribution.log_survival(points)
+    is_bottom, is_top = below == -math.inf, above == -math.inf
+    # A finite stand-in keeps the gradient free of NaN where z is infinite.
+    z = distribution.latent.quantile(*(side.masked_fill(is_bottom | is_top, math.log(0.5)) for side in (below, above)))
+    return z.masked_fill(is_bottom, -math.inf).masked_fill(is_top, math.inf)

@@ -1,4 +1,4 @@
-"""How well a distribution fits observed rows: likelihood, residuals and the ranked probability score."""
+"""How well a distribution fits observed rows: likelihood, probability integral transform and CRPS."""
 
 import itertools
 import math
@@ -9,7 +9,6 @@ from torch import Tensor
 from ..distributions.bases.thresholds import StepBasis, ThresholdBasis, far_threshold
 from ..distributions.latents import Latent
 from ..distributions.numerics import along_first, gauss_legendre
-from .layout import Layout, Predictors, as_observed
 from .mixture import AnyDistribution, Mixture
 from .rows import Outcome
 from .step_scores import score_of_steps
@@ -41,14 +40,6 @@ def on_steps(basis: StepBasis, latent: Latent, theta: Tensor, outcome: Outcome) 
     return outcome.replace(
         lower=lower, upper=upper, entry=None if outcome.entry is None else outcome.entry.minimum(lower)
     )
-
-
-@torch.enable_grad()
-def score_residuals(layout: Layout, predictors: Predictors, outcome: Outcome) -> Tensor:
-    """The derivative of each row's log-likelihood in its shift."""
-    shift = predictors.shift.detach().requires_grad_()
-    distribution = as_observed(layout.distribution(predictors._replace(shift=shift)), outcome)
-    return torch.autograd.grad(distribution.log_prob(outcome.lower).sum(), shift)[0]
 
 
 def probability_integral(distribution: AnyDistribution, outcome: Outcome, uniform: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Computing something for every row of a table, in chunks of bounded memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..data.table import Table
 from ..design.rows import Design, Outcome
+from ..errors import warn
 from ..formula.model_spec import ModelSpec, weights_of
 
 #: Numbers in the largest array that one chunk of rows needs.
@@ -94,3 +96,25 @@ def over_observed_rows(spec: ModelSpec, table: Table, measure: Measure, shape: t
     if (given := weights_of(table)) is not None:
         weights[given == 0] = 0.0
     return Scored(values, weights, table.index)
+
+
+def observed_responses(spec: ModelSpec, table: Table) -> Outcome | None:
+    """The responses and weights of the rows that `over_observed_rows` measures, if any. No design is built."""
+    absent = list(spec.response.missing(spec.response.evaluate(table, spec.context)).values())
+    if (weights := weights_of(table)) is not None:
+        absent.append(~(weights > 0))
+    table = table.where(~np.any(absent, axis=0))
+    if not (len(table) and (complete := _complete(spec, table)).any()):
+        return None
+    # The same model without its terms reads and checks the responses, and has an empty design.
+    return replace(spec, variables=[], blocks=[], autoregression=None).observed(table.where(complete))[1]
+
+
+def _complete(spec: ModelSpec, table: Table) -> np.ndarray:
+    return np.concatenate([spec.evaluate(part)[1] for _, part in chunks(spec, table)])
+
+
+def warn_of_left_out(spec: ModelSpec, table: Table, left_out: np.ndarray) -> None:
+    """Name the rows that a total leaves out. The first rows of a series never count, and so are not named."""
+    if (left_out := left_out & spec.lags.has_history(table)).any():
+        warn(f"Values are missing in {table.show(left_out)}. These rows are left out of the result.")

@@ -62,3 +62,9 @@ def test_numeric_levels_count_by_their_values():
 def test_the_limit_must_be_given_and_finite(q):
     with pytest.raises(pt.OptionError, match="rmst"):
         pt.LmNN("y ~ x", DATA).fit().predict(DATA, "rmst", q=q)
+
+
+def test_the_variance_of_a_mixture_is_infinite_where_its_mean_is():
+    model = pt.SurvregNN("I(y**6) ~ x", DATA, latent="logistic").fit()
+    mixture = model.posterior("laplace", draws=8).distribution(DATA[:2])
+    assert mixture.mean.isinf().all() and mixture.variance.isinf().all()

@@ -14,11 +14,11 @@ from ...data.table import read_table
 from ...design import scoring
 from ...design.mixture import AnyDistribution
 from ...design.rows import Design, Outcome, tensor
-from ...errors import DataError, OptionError, warn
+from ...errors import DataError, OptionError
 from ...seeds import Stream, child_seed
 from ..fit import Fit, PointFit
 from ..prediction.responses import response_points
-from ..rows import Measure, Scored, over_observed_rows
+from ..rows import Measure, Scored, observed_responses, over_observed_rows, warn_of_left_out
 from .brier import Brier
 from .concordance import concordance
 
@@ -43,15 +43,15 @@ def scored_rows(fit: Fit, newdata: Any, measure: Measure, shape: tuple[int, ...]
 def ready_to_sum(fit: Fit, scored: Scored, newdata: Any) -> Scored:
     """Warn of the rows that are left out, since a total does not show that any are missing."""
     if not scored.counted.any():
-        raise DataError(
-            f"None of the {len(scored.index)} rows is complete and has weight, so there is nothing to score."
-        )
+        raise _nothing_to_score(len(scored.index))
     if newdata is not None and np.isnan(scored.weights).any():
-        table = fit.rows(newdata)
-        left_out = np.isnan(scored.weights) & fit.spec.lags.has_history(table)
-        if left_out.any():
-            warn(f"Values are missing in {table.show(left_out)}. These rows are left out of the result.")
+        # Scoring the rows has warned of their new levels already.
+        warn_of_left_out(fit.spec, fit.spec.read(newdata), np.isnan(scored.weights))
     return scored
+
+
+def _nothing_to_score(rows: int) -> DataError:
+    return DataError(f"None of the {rows} rows is complete and has weight, so there is nothing to score.")
 
 
 def log_likelihood(fit: Fit, newdata: Any, pointwise: bool) -> float | pd.Series:
@@ -154,14 +154,10 @@ def _coverages(distribution: AnyDistribution, outcome: Outcome, share: float) ->
 
 def _outcome(fit: Fit, newdata: Any) -> Outcome:
     """The responses of all rows that can be scored, for the scores in which rows depend on each other."""
-
-    def ends(_: Design, outcome: Outcome, __: np.ndarray) -> Tensor:
-        entry = torch.full_like(outcome.lower, math.nan) if outcome.entry is None else outcome.entry
-        return torch.stack([outcome.lower, outcome.upper, entry])
-
-    scored = ready_to_sum(fit, scored_rows(fit, newdata, ends, (3,)), None)
-    lower, upper, entry = tensor(scored.values[:, scored.counted])
-    return Outcome(lower, upper, None if entry.isnan().all() else entry, tensor(scored.weights[scored.counted]))
+    table = fit.rows(newdata, needs_response=True)
+    if (outcome := observed_responses(fit.spec, table)) is None:
+        raise _nothing_to_score(len(table))
+    return outcome
 
 
 def _concordance(fit: Fit, newdata: Any, level: float | None, q: Any) -> float | Score:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...arguments import check_share
 from ...data.table import Table
-from ...design.mixture import AnyDistribution
+from ...design.mixture import AnyDistribution, latent_position
 from ...design.pairing import paired_predictors
 from ...design.rows import Design, tensor
 from ...distributions import TransformationDistribution
@@ -24,6 +24,7 @@ from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit
 from .predictions import Prediction, answer, predict, side_by_side
 from .queries import ADDITIVE, Query
+from .responses import without_nan
 
 #: The numbers in the Jacobian of one block of rows, and in the predictors behind it.
 _BLOCK_NUMBERS = 2**21
@@ -126,7 +127,7 @@ def _probability_limits(
 ) -> tuple[Tensor, Tensor]:
     """Symmetric on the latent scale: for proportional hazards, that is the usual log-log band."""
     latent = fit.spec.layout.latent
-    centre = latent_position(query.after_entry(fit.distribution(design), rows), points)
+    centre = latent_position(query.after_entry(fit.distribution(design), rows), without_nan(points))
     reach = critical * _latent_error(fit, query, design, rows, points).masked_fill(centre.isinf(), 0.0)
     low, high = ((centre + sign * reach).masked_fill(points.isnan(), math.nan) for sign in (-1, 1))
 
@@ -165,20 +166,14 @@ def inside_the_range(distribution: AnyDistribution, points: Tensor) -> Tensor:
     return torch.where(distribution.log_survival(points) == -math.inf, below, points)
 
 
-def latent_position(distribution: AnyDistribution, points: Tensor) -> Tensor:
-    """The z with `F(z) == cdf(points)`, which is h unless the distribution is truncated."""
-    points = points.nan_to_num(1.0, math.inf, -math.inf)
-    below, above = distribution.log_cdf(points), distribution.log_survival(points)
-    is_bottom, is_top = below == -math.inf, above == -math.inf
-    z = distribution.latent.quantile(*(side.masked_fill(is_bottom | is_top, math.log(0.5)) for side in (below, above)))
-    return z.masked_fill(is_bottom, -math.inf).masked_fill(is_top, math.inf)
-
-
 def _latent_error(
     fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, points: Tensor
 ) -> Tensor:
+    """The standard error of `latent_position` at the responses `points`."""
+    points = without_nan(points).expand(-1, len(rows))
+
     def position(distribution: TransformationDistribution, block: slice) -> Tensor:
-        return latent_position(query.after_entry(distribution, rows[block]), points.expand(-1, len(rows))[:, block])
+        return latent_position(query.after_entry(distribution, rows[block]), points[:, block])
 
     return pooled_error(fit, lambda own: _row_variances(own, query, design, position))
 

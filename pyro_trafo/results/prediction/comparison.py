@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...arguments import check_choice, check_share
 from ...data.table import Table, is_missing, plain, take
+from ...design.mixture import latent_position
 from ...design.rows import Design, tensor
 from ...errors import DataError, OptionError, warn
 from ...formula.formula import data_columns
@@ -24,8 +25,8 @@ from ...inference.estimate import Estimate
 from ...messages import closest, few
 from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
-from ..rows import designs
-from .bands import delta_variances, inside_the_range, latent_position, pooled_error, warn_of_networks
+from ..rows import designs, warn_of_left_out
+from .bands import delta_variances, inside_the_range, pooled_error, warn_of_networks
 from .checks import undetermined_in, warn_of_undetermined
 from .entry import entry_columns, with_entry
 from .predictions import answer
@@ -169,8 +170,7 @@ def _counterfactual_tables(
         raise DataError(
             f"No row is complete with {variable!r} set to each of {few(values)}, so there is nothing to average."
         )
-    if (left_out := ~used & (weights != 0) & spec.lags.has_history(table)).any():
-        warn(f"Values are missing in {table.show(left_out)}. These rows are left out of the result.")
+    warn_of_left_out(spec, table, ~used & (weights != 0))
     return [one.where(used) for one in tables]
 
 

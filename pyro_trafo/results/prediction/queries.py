@@ -24,7 +24,7 @@ from . import means
 from .checks import checked_over_rows, require_room
 from .entry import entry_times, of_rows
 from .extrapolation import warn_of_cliff
-from .responses import flat_numbers, response_grid, response_points, responses_frame
+from .responses import flat_numbers, response_grid, response_points, responses_frame, without_nan
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
 ADDITIVE = ("shift", "terms", "interaction")
@@ -121,7 +121,7 @@ class Query:
             "hazard": distribution.hazard,
             "cumulative_hazard": distribution.cumulative_hazard,
         }
-        return methods[self.type](points.nan_to_num(1.0, torch.inf, -torch.inf)).masked_fill(points.isnan(), torch.nan)
+        return methods[self.type](without_nan(points)).masked_fill(points.isnan(), torch.nan)
 
     def _mean(self, distribution: AnyDistribution, limit: Tensor | None) -> Tensor:
         """An ordinal response counts by its levels if they are numbers, and otherwise by their positions."""

@@ -1,5 +1,6 @@
 """Responses as users write and read them, and as the basis takes them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ _NUMBERS_PER_POINT = 32
 def open_uniform(generator: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
     """Probabilities for `icdf`. Zero is left out, since its quantile may be infinite."""
     return tensor(generator.random(shape).clip(min=2.0**-54))
+
+
+def without_nan(responses: Tensor) -> Tensor:
+    """Missing responses replaced by one, which every basis can evaluate. The caller masks their results."""
+    return responses.nan_to_num(1.0, math.inf, -math.inf)
 
 
 def whole_if_counts(spec: ModelSpec, draws: np.ndarray) -> np.ndarray:
