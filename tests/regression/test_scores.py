@@ -84,3 +84,12 @@ def test_crps_of_levels_is_the_ranked_probability_score():
 def test_crps_refuses_censored_rows():
     with pytest.raises(pt.DataError, match="censored"):
         pt.SurvregNN("Surv(time, event) ~ x", DATA).fit().score(DATA, "crps")
+
+
+@pytest.mark.parametrize("pool", [None, "trafo", "density"])
+def test_score_residuals_are_derivatives_in_the_shift_when_the_scale_multiplies_it(pool):
+    model = pt.LmNN("y ~ x + offset(o) | z", DATA.assign(o=0.0), scale_shift=True).fit()
+    source = model if pool is None else model.ensemble(2, pool=pool)
+    above, below = (source.log_likelihood(DATA.assign(o=o), pointwise=True) for o in (1e-5, -1e-5))
+    np.testing.assert_allclose(source.residuals(), (above - below) / 2e-5, atol=1e-6)
+    assert source.residuals() @ DATA.x == pytest.approx(0, abs=1e-4)

@@ -36,10 +36,10 @@ def _score_residuals(fit: Fit, newdata: Any) -> Scored:
     """The derivative of each row's log-likelihood in a shift that all components of its distribution share."""
 
     def measure(design: Design, outcome: Outcome, _: np.ndarray) -> Tensor:
-        predictors = fit.predictors(design)
         with torch.enable_grad():
             extra = torch.zeros_like(outcome.lower, requires_grad=True)
-            shifted = fit.distribution_of(predictors._replace(shift=predictors.shift + extra))
+            # As an offset, it is multiplied by the scale under `scale_shift`, like the shifting terms.
+            shifted = fit.distribution(design.replace(shift=design.shift.plus(extra)))
             return torch.autograd.grad(scoring.log_likelihoods(shifted, outcome).sum(), extra)[0]
 
     return scored_rows(fit, newdata, measure)
