@@ -106,3 +106,13 @@ def test_scores_that_are_not_defined_are_refused(cox):
         cox.score(TEST.assign(event=False), "concordance")
     with pytest.raises(pt.DataError, match="without late entry"):
         pt.CoxphNN("Surv(entry, time, event) ~ x", DATA).fit().score(metric="brier")
+
+
+def test_concordance_ranks_rows_beyond_the_end_of_their_distributions():
+    levels = pt.PolrNN("grade ~ arm + x", DATA).fit()
+    assert_allclose(levels.score(TEST, "concordance", q="top"), levels.score(TEST, "concordance"))
+    capped = pt.LmNN("y ~ arm + x", DATA.assign(y=DATA["y"].clip(upper=2)), bounds=(None, 2)).fit()
+    assert_allclose(capped.score(None, "concordance", q=2), capped.score(None, "concordance"))
+    steps, later = pt.CoxphNN("y ~ arm + x", DATA[:40], basis="step").fit(), TEST.assign(y=3 * TEST["y"])
+    expected = metrics.concordance_index_censored(later["y"] > 0, later["y"], steps.predict(later, "shift"))[0]
+    assert_allclose(steps.score(later, "concordance"), expected)

@@ -13,18 +13,20 @@ from ...design.rows import Outcome, tensor
 from ...errors import DataError
 
 
-def concordance(outcome: Outcome, risk: Tensor, limit: float = math.inf) -> tuple[float, float]:
-    """The concordance and its standard error. A higher risk predicts a smaller response, and tied risks count half.
+def concordance(outcome: Outcome, ranks: np.ndarray, limit: float = math.inf) -> tuple[float, float]:
+    """The concordance and its standard error. `ranks` order the rows by risk, from 0; tied ranks count half.
 
-    Two rows are comparable if the first is known to be smaller, is at most `limit`, and, after late entry, the
-    second was already at risk then. The error is the infinitesimal jackknife's, as in R's `concordance`.
+    A higher risk predicts a smaller response. Two rows are comparable if the first is known to be smaller, is at most
+    `limit`, and, after late entry, the second was already at risk then. The error is the infinitesimal jackknife's,
+    as in R's `concordance`.
     """
     lower, upper = outcome.lower.numpy(), outcome.upper.numpy()
     # The largest value that each response is known to exceed.
     exceeds = np.where(lower == upper, np.nextafter(lower, -np.inf), lower)
-    ranks = np.unique(risk.numpy(), return_inverse=True)[1]
     with torch.enable_grad():
-        weights = (torch.ones_like(risk) if outcome.weights is None else outcome.weights.clone()).requires_grad_()
+        weights = (
+            torch.ones_like(outcome.lower) if outcome.weights is None else outcome.weights.clone()
+        ).requires_grad_()
         sums = _later_rows(exceeds, upper, ranks, weights)
         if outcome.entry is not None:
             sums = sums - _later_rows(outcome.entry.numpy(), upper, ranks, weights)

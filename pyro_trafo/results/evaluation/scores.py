@@ -162,23 +162,35 @@ def _outcome(fit: Fit, newdata: Any) -> Outcome:
 
 def _concordance(fit: Fit, newdata: Any, level: float | None, q: Any) -> float | Score:
     outcome, limit = _outcome(fit, newdata), math.inf
-    if q is None:
-        recorded = outcome.recorded[outcome.recorded.isfinite()].numpy()
-        # At the largest response, the cumulative hazard may be infinite in every row.
-        inner = recorded[recorded < recorded.max()] if np.ptp(recorded) else recorded
-        points = np.quantile(inner, _RANKING_SHARES, method="inverted_cdf")
-    elif len(points := response_points(fit.spec, q)[0]) > 1:
-        raise OptionError("metric='concordance' takes a single q.")
-    else:
-        limit = float(points[0])
+    recorded = outcome.recorded[outcome.recorded.isfinite()].numpy()
+    # At the largest response, the cumulative hazard may be infinite in every row.
+    inner = recorded[recorded < recorded.max()] if np.ptp(recorded) else recorded
+    points = np.quantile(inner, _RANKING_SHARES, method="inverted_cdf")
+    if q is not None:
+        if len(given := response_points(fit.spec, q)[0]) > 1:
+            raise OptionError("metric='concordance' takes a single q.")
+        limit = float(given[0])
+        points = np.append(points[points < limit], limit)
 
-    def risk(design: Design, _: Outcome, __: np.ndarray) -> Tensor:
+    def risks(design: Design, _: Outcome, __: np.ndarray) -> Tensor:
+        hazards = fit.distribution(design).cumulative_hazard(tensor(points)[:, None])
         # Single precision keeps rounding errors from ordering rows whose covariates are equal.
-        return fit.distribution(design).cumulative_hazard(tensor(points)[:, None]).sum(0).log().float().double()
+        return (hazards.cumsum(0) if q is None else hazards).log().float().double()
 
-    scored = ready_to_sum(fit, scored_rows(fit, newdata, risk, load=len(points)), newdata)
-    share, error = concordance(outcome, tensor(scored.values[scored.counted]), limit)
+    scored = ready_to_sum(fit, scored_rows(fit, newdata, risks, points.shape, len(points)), newdata)
+    share, error = concordance(outcome, _ranks(scored.values[:, scored.counted]), limit)
     if level is None:
         return share
     reach = 0.0 if error == 0 else ndtri((1 + level) / 2) * error / (share * (1 - share))
     return Score(share, *(float(expit(logit(share) + sign * reach)) for sign in (-1, 1)))
+
+
+def _ranks(risks: np.ndarray) -> np.ndarray:
+    """The ranks of rows by their risks `(points, n)` at the last point, with ties broken at the points before it.
+
+    Where a distribution ends, as at a bound or after a stratum's last step, all cumulative hazards are infinite.
+    """
+    order = np.lexsort(risks)
+    ranks = np.zeros(len(order), dtype=np.int64)
+    ranks[order[1:]] = (risks[:, order[1:]] != risks[:, order[:-1]]).any(0).cumsum()
+    return ranks
