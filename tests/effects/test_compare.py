@@ -86,3 +86,12 @@ def test_incomplete_rows_are_named_and_left_out(cox):
 def test_what_cannot_be_compared_is_refused(formula, arguments, options, message):
     with pytest.raises(pt.TrafoError, match=message):
         pt.TransformationModel(formula, DATA).fit().compare(*arguments, **options)
+
+
+def test_a_quantile_just_before_the_last_step_has_an_average_and_an_error():
+    cut = DATA.assign(time=DATA["time"].clip(upper=1), event=DATA["event"] & (DATA["time"] < 1))
+    model, row = pt.CoxphNN("Surv(time, event) ~ arm", cut, basis="step").fit(), {"arm": [0]}
+    reached = model.predict(row, "cdf", q=1).squeeze()
+    found = model.compare("arm", [0], "quantile", p=[reached - 0.15, reached - 0.01], newdata=row)
+    assert found["estimate"].iloc[1] == model.predict(row, "quantile", p=reached - 0.01).squeeze()
+    assert 1 < found["se"].iloc[1] / found["se"].iloc[0] < 2

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...arguments import check_choice, check_share
 from ...data.table import Table, is_missing, plain, take
-from ...design.mixture import latent_position
+from ...design.mixture import AnyDistribution, latent_position
 from ...design.rows import Design, tensor
 from ...errors import DataError, OptionError, warn
 from ...formula.formula import data_columns
@@ -32,7 +32,7 @@ from .entry import entry_columns, with_entry
 from .predictions import answer
 from .queries import AT_RESPONSE, TYPES, Query
 
-#: The step on the latent scale over which the slope of a step baseline is measured, to either side.
+#: Under a step baseline, the quantile function's slope is a secant over so many latent units to either side.
 _SECANT_STEP = 0.25
 #: The number of (draw, row) pairs that are evaluated at a time.
 _PAIRS = 2**17
@@ -261,17 +261,26 @@ def _averages_and_jacobian(estimate: Estimate, averages: _Averages) -> tuple[Ten
 
 
 def _differentiable(query: Query, estimate: Estimate, design: Design, rows: np.ndarray, vector: Tensor) -> Tensor:
+    """The rows' predictions, with a gradient in `vector`."""
     values = query.of_estimate(estimate, design, rows, vector)
     if values.requires_grad or query.type not in ("median", "quantile"):
         return values + 0 * vector[0]
-    # A quantile of a step baseline has no derivative. A secant of the quantile function stands in for its slope.
-    layout, p = query.spec.layout, query.points
+    # A quantile of a step baseline has no derivative. That of a smooth one is minus the derivative of h at the
+    # quantile, times the slope of the quantile function on the latent scale. Here a secant stands in for that slope.
+    layout = query.spec.layout
     distribution = query.after_entry(
         layout.distribution(layout.predictors(vector, estimate.frozen(layout, design))), rows
     )
-    centre = layout.latent.quantile(p.log(), torch.log1p(-p))
-    low, high = (
-        distribution.icdf(layout.latent.log_cdf(centre + step).exp()) for step in (-_SECANT_STEP, _SECANT_STEP)
-    )
     z = latent_position(distribution, inside_the_range(distribution, values))
-    return values - (z - z.detach()) * (high - low) / (2 * _SECANT_STEP)
+    return values - (z - z.detach()).nan_to_num(0.0) * _quantile_slope(distribution, query.points)
+
+
+@torch.no_grad()
+def _quantile_slope(distribution: AnyDistribution, p: Tensor) -> Tensor:
+    """A secant of the quantile function around `p`. It stops at the last event, since later quantiles are infinite."""
+    latent, last = distribution.latent, p.new_tensor([torch.finfo(p.dtype).max])
+    centre = latent.quantile(p.log(), torch.log1p(-p))
+    start, stop = centre - _SECANT_STEP, centre + _SECANT_STEP
+    low = distribution.icdf(latent.log_cdf(start).exp())
+    high = distribution.icdf(latent.log_cdf(stop).exp().minimum(distribution.cdf(last)))
+    return ((high - low) / (stop.minimum(latent_position(distribution, last)) - start)).nan_to_num(0.0, 0.0, 0.0)
