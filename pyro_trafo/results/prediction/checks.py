@@ -17,6 +17,7 @@ from ...memory import require_memory
 from ...messages import few
 from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..rows import designs, over_rows
+from .entry import entering_too_late, warn_of_late_entry
 
 #: The copies of a result on its way into a frame, and of one row's values of the basis while it is computed.
 _RESULT_COPIES, _ROW_COPIES = 3, 8
@@ -37,8 +38,12 @@ def checked_over_rows(
     load: int,
     what: str,
     is_wrong: Callable[[np.ndarray], np.ndarray],
+    entry: Tensor | None,
 ) -> np.ndarray:
-    """`over_rows`, with warnings. `is_wrong` tells from the result which rows have a value that they should not."""
+    """`over_rows`, with warnings.
+
+    `what` names the result in them, and `is_wrong` tells from it which rows are unexpectedly NaN or infinite.
+    """
     computed, undetermined = np.zeros((2, len(table)), dtype=bool)
 
     def recording(design: Design, rows: np.ndarray) -> Tensor:
@@ -47,7 +52,10 @@ def checked_over_rows(
 
     values = over_rows(fit.spec, table, recording, shape, load)
     warn_of_undetermined(table, undetermined)
-    if (wrong := computed & is_wrong(values)).any():
+    is_late = entering_too_late(fit, table, entry)
+    warn_of_late_entry(table, is_late)
+    values[..., is_late] = np.nan
+    if (wrong := computed & ~is_late & is_wrong(values)).any():
         warn(f"The {what} is NaN or infinite in {table.show(wrong)}. {_why_infinite(fit.spec.layout.basis)}")
     # Training has warned of its own incomplete rows.
     if not computed.all() and table is not fit.table:

@@ -28,7 +28,7 @@ from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..rows import designs, warn_of_left_out
 from .bands import delta_variances, inside_the_range, pooled_error, warn_of_networks
 from .checks import undetermined_in, warn_of_undetermined
-from .entry import entry_columns, with_entry
+from .entry import entering_too_late, entry_columns, warn_of_late_entry, with_entry
 from .predictions import answer
 from .queries import AT_RESPONSE, TYPES, Query
 
@@ -92,13 +92,25 @@ def compare(
             columns = _from_draws(fit, averages, ratio, level)
         else:
             columns = _by_delta_method(cast(PointFit | EnsembleFit, fit), averages, ratio, level)
+    is_late = np.stack([entering_too_late(fit, table, query.entry) for table in tables])
+    warn_of_late_entry(tables[0], is_late.any(0))
+    is_undefined = _containing(is_late, groups)
     frame = pd.DataFrame(
-        {name: column.permute(2, 1, 0).flatten().numpy() for name, column in columns.items()},
+        {
+            name: column.masked_fill(is_undefined, math.nan).permute(2, 1, 0).flatten().numpy()
+            for name, column in columns.items()
+        },
         _index(variable, values, ratio, query.columns, by, labels),
     )
-    if not np.isfinite(frame["estimate"]).all():
+    if not (columns["estimate"].isfinite() | is_undefined).all():
         warn(f"The {type} is infinite or undefined in some rows, and so is its average. Compare type='rmst' or 'cdf'.")
     return frame
+
+
+def _containing(marked: np.ndarray, groups: np.ndarray) -> Tensor:
+    """From a mask `(values, n)` of rows, one `(averages and contrasts, 1, groups)` of the results that they enter."""
+    averages = np.stack([np.bincount(groups, own) > 0 for own in marked])
+    return torch.from_numpy(np.concatenate([averages, averages[1:] | averages[:1]]))[:, None]
 
 
 def _checked_values(spec: ModelSpec, variable: str, values: Any) -> list[Any]:

@@ -154,7 +154,7 @@ class Query:
             return self._is_wrong(values[0] if parts else values)
 
         return checked_over_rows(
-            fit, table, compute, (*parts, self.width), self.load * fit.n_components, self.type, is_wrong
+            fit, table, compute, (*parts, self.width), self.load * fit.n_components, self.type, is_wrong, self.entry
         )
 
     def _is_wrong(self, values: np.ndarray) -> np.ndarray:

@@ -71,6 +71,6 @@ def simulate(fit: Fit, table: Table, n: int, seed: int | None, entry: Any) -> pd
         return at_risk(spec, spec.layout.distribution(chosen), None).icdf(uniform[:, rows])
 
     # A draw may be infinite, as one beyond the last threshold of a step baseline is.
-    draws = checked_over_rows(fit, table, draw, (n,), load, "draw", lambda values: np.isnan(values).any(0))
+    draws = checked_over_rows(fit, table, draw, (n,), load, "draw", lambda values: np.isnan(values).any(0), start)
     draws = whole_if_counts(spec, draws)
     return responses_frame(draws.T, table.index, pd.RangeIndex(n, name="draw"), spec.response.levels)
