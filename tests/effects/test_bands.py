@@ -9,6 +9,7 @@ from scipy.stats import norm
 import pyro_trafo as pt
 from pyro_trafo.models.interface import fit_of
 
+from ..cases import dataset
 from .simulated import trial
 
 DATA, CRITICAL = trial(), norm.ppf(0.975)
@@ -99,3 +100,15 @@ def test_a_network_warns_and_its_ensemble_adds_the_members_disagreement():
         first, second = (member.predict(NEW, "shift", level=0.95) for member in ensemble.members)
     band, gap = ensemble.predict(NEW, "shift", level=0.95), (first["estimate"] - second["estimate"]).abs()
     assert_allclose(band["upper"] - band["estimate"], CRITICAL * gap / 2)
+
+
+@pytest.mark.parametrize("basis", ["bernstein", "spline"])
+def test_survival_before_the_first_event_has_the_lower_limit_of_a_later_time(basis):
+    # The first of 205 patients dies of melanoma on day 185, and four are censored before that.
+    patients, row = dataset("MASS/Melanoma"), {"sex": [0]}
+    model = pt.CoxphNN("Surv(time, status == 1) ~ sex", patients, basis=basis).fit()
+    band = model.predict(row, "survival", q=[20, 100, 150], level=0.95).iloc[0]
+    later = model.predict(row, "survival", q=np.arange(150, 300), level=0.95)["lower"].max(axis=None)
+    assert_allclose(band["lower"], later, atol=0.005)
+    assert_allclose(band["upper"], 1, atol=1e-4)
+    assert model.predict(row, "cdf", q=20, level=0.95)["upper"].squeeze() == pytest.approx(1 - band["lower"][20])

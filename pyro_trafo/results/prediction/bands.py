@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from ...design.mixture import AnyDistribution, latent_position
 from ...design.pairing import paired_predictors
 from ...design.rows import Design, tensor
 from ...distributions import TransformationDistribution
+from ...distributions.bases.thresholds import ThresholdBasis
 from ...errors import TrafoWarning, warn
 from ...inference.estimate import Estimate
 from ..coefficients import critical_value_of
@@ -29,6 +31,12 @@ from .responses import without_nan
 #: The numbers in the Jacobian of one block of rows, and in the predictors behind it.
 _BLOCK_NUMBERS = 2**21
 _PROBABILITIES = ("cdf", "survival", "cumulative_hazard")
+#: A standard error on the latent scale beyond this is about what a single event would give, or worse.
+_LARGE_ERROR = 1.0
+#: The log-odds of the quantiles from whose limits a limit with such an error may borrow.
+_ANCHOR_LOG_ODDS = range(-12, 13)
+#: So many rows borrow at a time, which bounds the memory.
+_ANCHORED_ROWS = 1024
 
 _Map = Callable[[Tensor], Tensor]
 
@@ -128,8 +136,15 @@ def _probability_limits(
     """Symmetric on the latent scale: for proportional hazards, that is the usual log-log band."""
     latent = fit.spec.layout.latent
     centre = latent_position(query.after_entry(fit.distribution(design), rows), without_nan(points))
-    reach = critical * _latent_error(fit, query, design, rows, points).masked_fill(centre.isinf(), 0.0)
-    low, high = ((centre + sign * reach).masked_fill(points.isnan(), math.nan) for sign in (-1, 1))
+    error = _latent_error(fit, query, design, rows, points).masked_fill(centre.isinf(), 0.0)
+    low, high = ((centre + sign * critical * error).masked_fill(points.isnan(), math.nan) for sign in (-1, 1))
+    # Thresholds keep their own limits, which are Greenwood's.
+    if not isinstance(fit.spec.layout.basis, ThresholdBasis) and (is_vague := error > _LARGE_ERROR).any():
+        for some in is_vague.any(0).nonzero()[:, 0].split(_ANCHORED_ROWS):
+            own = points.expand(-1, len(rows))[:, some]
+            floor, ceiling = _borrowed_limits(fit, query, design.take(some), rows[some.numpy()], own, critical)
+            low[:, some] = torch.where(is_vague[:, some], low[:, some].maximum(floor), low[:, some])
+            high[:, some] = torch.where(is_vague[:, some], high[:, some].minimum(ceiling), high[:, some])
 
     def at(z: Tensor) -> Tensor:
         finite = z.nan_to_num(0.0, 0.0, 0.0)
@@ -141,6 +156,26 @@ def _probability_limits(
         return (-hazard).exp() if query.type == "survival" else hazard
 
     return (at(high), at(low)) if query.type == "survival" else (at(low), at(high))
+
+
+def _borrowed_limits(
+    fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, points: Tensor, critical: float
+) -> tuple[Tensor, Tensor]:
+    """Latent limits at `points`: the highest lower limit at an earlier response, and the lowest upper at a later one.
+
+    Before the first event a flexible baseline can fall without bound, and the delta method's limits are 0 and 1. But
+    a cdf never decreases, so its upper limit at a later response holds there too. The responses to borrow from are
+    fixed quantiles of each row, so that a limit does not depend on which other points were asked for.
+    """
+    distribution = query.after_entry(fit.distribution(design), rows)
+    anchors = distribution.icdf(tensor(_ANCHOR_LOG_ODDS).sigmoid()[:, None])
+    centre = latent_position(distribution, anchors)
+    reach = critical * _latent_error(fit, replace(query, columns=pd.RangeIndex(len(anchors))), design, rows, anchors)
+    floor, ceiling = torch.full_like(points, -math.inf), torch.full_like(points, math.inf)
+    for anchor, low, high in zip(anchors, centre - reach, centre + reach, strict=True):
+        floor = torch.where((anchor <= points) & (low > floor), low, floor)
+        ceiling = torch.where((anchor >= points) & (high < ceiling), high, ceiling)
+    return floor, ceiling
 
 
 def _quantile_limits(
