@@ -112,3 +112,19 @@ def test_survival_before_the_first_event_has_the_lower_limit_of_a_later_time(bas
     assert_allclose(band["lower"], later, atol=0.005)
     assert_allclose(band["upper"], 1, atol=1e-4)
     assert model.predict(row, "cdf", q=20, level=0.95)["upper"].squeeze() == pytest.approx(1 - band["lower"][20])
+
+
+def test_limits_stay_within_the_possible_values():
+    few, far = DATA[:40].assign(y=DATA["y"].clip(lower=0.7), stars=10 * DATA["grade"].cat.codes), {"x": [-5.0, 5.0]}
+    cases = [
+        (pt.PolrNN("yes ~ x", few), "pdf", {"q": True}, 0, 1),
+        (pt.PolrNN("grade ~ x", few), "mean", {}, 0, 3),
+        (pt.PolrNN("stars ~ x", few), "rmst", {"q": 20}, 0, 20),
+        (pt.LmNN("y ~ x", few, bounds=(0.7, None)), "pdf", {"q": 0.7}, 0, 1),
+        (pt.LmNN("y ~ x", few, bounds=(0.7, None)), "rmst", {"q": 1.0}, 0.7, 1),
+    ]
+    for model, type, options, lowest, highest in cases:
+        band = model.fit().predict(far, type, level=0.99, **options)
+        averages = model.compare("x", far["x"], type, level=0.99, **options)[:2]
+        for found in band, averages:
+            assert found["lower"].min(axis=None) >= lowest and found["upper"].max(axis=None) <= highest

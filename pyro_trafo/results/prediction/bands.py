@@ -26,7 +26,7 @@ from ..coefficients import critical_value_of
 from ..fit import EnsembleFit, Fit, PointFit
 from .predictions import Prediction, answer, predict, side_by_side
 from .queries import ADDITIVE, Query
-from .responses import without_nan
+from .responses import response_range, without_nan
 
 #: The numbers in the Jacobian of one block of rows, and in the predictors behind it.
 _BLOCK_NUMBERS = 2**21
@@ -103,11 +103,9 @@ def _limits(
             _limits(fit, one, design, rows, own[None], critical) for one, own in zip(singles, estimate, strict=True)
         ]
         return torch.cat([lower for lower, _ in each]), torch.cat([upper for _, upper in each])
-    distribution = fit.distribution(design)
     if query.type in _PROBABILITIES:
         return _probability_limits(fit, query, design, rows, query.points_for(rows), critical)
-    lowest, highest = (distribution.icdf(estimate.new_tensor([p])) for p in (0.0, 1.0))
-    link, inverse = _link(query, is_positive=bool((lowest >= 0).all()))
+    link, inverse = _link(query)
 
     def linked(own: TransformationDistribution, block: slice) -> Tensor:
         return link(query.of_distribution(own, rows[block])).reshape(own.batch_shape)
@@ -115,17 +113,15 @@ def _limits(
     centre = link(estimate)
     error = pooled_error(fit, lambda own: _row_variances(own, query, design, linked))
     lower, upper = (inverse(centre + sign * critical * error.masked_fill(centre.isinf(), 0.0)) for sign in (-1, 1))
-    if query.type in ("mean", "rmst") and fit.spec.response.levels is None:
-        highest = highest if query.type == "mean" else highest.minimum(query.points)
-        lower, upper = lower.maximum(lowest.minimum(highest)), upper.minimum(highest)
-    return lower, upper
+    least, most = query.possible_range(rows)
+    return lower.clamp(least, most), upper.clamp(least, most)
 
 
-def _link(query: Query, *, is_positive: bool) -> tuple[_Map, _Map]:
+def _link(query: Query) -> tuple[_Map, _Map]:
     """The scale on which a band is symmetric, and the way back from it."""
     if query.type in ("pdf", "hazard"):
         return (torch.logit, torch.sigmoid) if query.spec.layout.basis.has_discrete_domain else (torch.log, torch.exp)
-    if query.type == "mean" and is_positive and query.spec.response.levels is None:
+    if query.type == "mean" and query.spec.response.levels is None and response_range(query.spec)[0] >= 0:
         return torch.log, torch.exp
     return torch.clone, torch.clone
 

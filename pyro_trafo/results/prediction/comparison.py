@@ -254,9 +254,8 @@ def _by_delta_method(fit: PointFit | EnsembleFit, averages: _Averages, ratio: bo
         for column in (estimate, lower, upper):
             column[count:].exp_()
         error[count:] *= estimate[count:]
-    if averages.query.type in ("cdf", "survival"):
-        lower[:count].clamp_(min=0)
-        upper[:count].clamp_(max=1)
+    for limit in lower, upper:
+        limit[:count].clamp_(*averages.query.possible_range())
     return {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
 
 

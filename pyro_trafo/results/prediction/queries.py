@@ -24,7 +24,7 @@ from . import means
 from .checks import checked_over_rows, require_room
 from .entry import entry_times, of_rows
 from .extrapolation import warn_of_cliff
-from .responses import flat_numbers, response_grid, response_points, responses_frame, without_nan
+from .responses import flat_numbers, response_grid, response_points, response_range, responses_frame, without_nan
 
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
 ADDITIVE = ("shift", "terms", "interaction")
@@ -124,12 +124,34 @@ class Query:
         return methods[self.type](without_nan(points)).masked_fill(points.isnan(), torch.nan)
 
     def _mean(self, distribution: AnyDistribution, limit: Tensor | None) -> Tensor:
-        """An ordinal response counts by its levels if they are numbers, and otherwise by their positions."""
-        levels = self.spec.response.levels
-        if levels is None or not all(isinstance(level, numbers.Real) for level in levels):
+        """E[Y], or E[min(Y, limit)]."""
+        if (scores := self._level_scores) is None:
             return means.mean(distribution) if limit is None else means.restricted_mean(distribution, limit)
-        codes = torch.arange(len(levels), dtype=torch.float64).clamp(max=math.inf if limit is None else float(limit))
-        return means.mean_of_levels(distribution, tensor(levels)[codes.long()])
+        codes = torch.arange(len(scores), dtype=torch.float64).clamp(max=math.inf if limit is None else float(limit))
+        return means.mean_of_levels(distribution, scores[codes.long()])
+
+    @property
+    def _level_scores(self) -> Tensor | None:
+        """The levels of an ordinal response, if they are numbers. Other levels enter a mean by their positions."""
+        levels = self.spec.response.levels
+        return None if levels is None or not all(isinstance(one, numbers.Real) for one in levels) else tensor(levels)
+
+    def possible_range(self, rows: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest value `(width, n or 1)` that the prediction can have, for confidence limits."""
+        points, layout = self.points if rows is None else self.points_for(rows), self.spec.layout
+        lowest, highest = torch.full_like(points, -math.inf), torch.full_like(points, math.inf)
+        if self.type in ("trafo", *ADDITIVE):
+            return lowest, highest
+        if self.type in ("cdf", "survival", "cumulative_hazard", "pdf", "hazard"):
+            is_mass = layout.bounds.holds_mass(points) | layout.basis.has_discrete_domain
+            is_probability = (is_mass & (self.type != "cumulative_hazard")) | (self.type in ("cdf", "survival"))
+            return torch.zeros_like(points), highest.masked_fill(is_probability, 1.0)
+        if (scores := self._level_scores) is not None:
+            last = points.long() if self.type == "rmst" else torch.full_like(points, -1, dtype=torch.long)
+            return scores.cummin(0).values[last], scores.cummax(0).values[last]
+        first, final = response_range(self.spec)
+        ceiling = points if self.type == "rmst" else highest
+        return ceiling.clamp(max=first), ceiling.clamp(max=final)
 
     def of_estimate(self, estimate: Estimate, design: Design, rows: np.ndarray, vector: Tensor | None = None) -> Tensor:
         """The answer for one estimate, or for draws `vector` `(D, p)` around it."""

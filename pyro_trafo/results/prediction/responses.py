@@ -11,6 +11,7 @@ from ...arguments import check_count
 from ...data.table import plain
 from ...design.rows import tensor
 from ...distributions.bases.thresholds import StepBasis
+from ...distributions.uncensored import Uncensored
 from ...errors import OptionError
 from ...formula.model_spec import ModelSpec
 from ...formula.variable import level_codes
@@ -45,6 +46,17 @@ def responses_frame(
     codes = np.nan_to_num(values, nan=-1).round().astype(np.int64)
     frame = pd.DataFrame({j: pd.Categorical.from_codes(own, dtype=dtype) for j, own in enumerate(codes.T)})
     return frame.set_axis(index).set_axis(frame.columns if columns is None else columns, axis=1)
+
+
+def response_range(spec: ModelSpec) -> tuple[float, float]:
+    """The lowest and the highest possible response. Ordinal levels count by their positions."""
+    layout = spec.layout
+    zero = tensor(0.0)
+    anyone = Uncensored(
+        layout.basis, layout.latent, zero.expand(layout.basis.size), zero, zero + 1, False, layout.bounds
+    )
+    lowest, highest = anyone.extremes()
+    return float(lowest), float(highest)
 
 
 def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
