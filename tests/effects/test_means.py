@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import pyro_trafo as pt
+from pyro_trafo.results.prediction import means
 
 from .simulated import trial
 
@@ -68,3 +70,11 @@ def test_the_variance_of_a_mixture_is_infinite_where_its_mean_is():
     model = pt.SurvregNN("I(y**6) ~ x", DATA, latent="logistic").fit()
     mixture = model.posterior("laplace", draws=8).distribution(DATA[:2])
     assert mixture.mean.isinf().all() and mixture.variance.isinf().all()
+
+
+def test_interpolated_means_have_a_gradient_at_the_highest_shift():
+    # In floating point, 35.4 * (6 / 35.4) exceeds 6, so the highest shift lies just beyond the last of six panels.
+    shift = torch.tensor([0.0, -35.4] * 300, dtype=torch.float64, requires_grad=True)
+    theta = torch.tensor([0.0, 2.0], dtype=torch.float64)
+    found = means.mean(pt.TransformationDistribution(pt.LogLinearBasis(), theta, shift, latent="normal"))
+    assert_allclose(torch.autograd.grad(found.sum(), shift)[0], -found.detach() / 2, rtol=1e-4)

@@ -108,7 +108,8 @@ def _interpolated(rows: Uncensored, summary: _Summary) -> Tensor | None:
     while (coefficients := _chebyshev_coefficients(rows, summary, start, length, panels)) is None:
         if count < 4 * (panels := 3 * panels) * _NODES:
             return None
-    values = _evaluated(coefficients, ((shift - start) * (panels / length)).clamp(0, panels))
+    # Rounding can put the highest shift just beyond the last panel, where a clamp at the end would zero its gradient.
+    values = _evaluated(coefficients, ((shift - start) * (panels / length)).clamp(-0.5, panels + 0.5))
     (outlying,) = ((lowest < start) | (highest > start + length)).nonzero(as_tuple=True)
     return values.index_copy(-1, outlying, _directly(_some(rows, outlying), summary)) if len(outlying) else values
 
@@ -130,7 +131,7 @@ def _chebyshev_coefficients(
 
 def _evaluated(coefficients: Tensor, places: Tensor) -> Tensor:
     """Clenshaw's recurrence. `places` counts in panels from the start of the first."""
-    panel = places.detach().floor().clamp(max=coefficients.shape[-2] - 1)
+    panel = places.detach().floor().clamp(0, coefficients.shape[-2] - 1)
     x, index = 2 * (places - panel) - 1, panel.long()
     first, *rest = (own.expand(*index.shape[:-1], -1).gather(-1, index) for own in coefficients.unbind(-1))
     current = previous = torch.zeros_like(x)
