@@ -75,7 +75,10 @@ class Mixture(TorchDistribution):
         return latent_position(self, value)
 
     def icdf(self, p: Tensor) -> Tensor:
-        """Searched between the components' quantiles. The bisection is on a scale that copes with many decades."""
+        """The quantile, which lies between the components' quantiles and is searched for there.
+
+        Bisection takes the geometric mean of positive ends that are far apart, so it copes with many decades.
+        """
         p = self._for_components(p).squeeze(-2)
         each = self.components.icdf(p.unsqueeze(-2))
         basis, is_discrete = self.basis, self.basis.has_discrete_domain

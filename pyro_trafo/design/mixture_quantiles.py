@@ -51,7 +51,7 @@ def narrowed(components: Uncensored, weights: Tensor, p: Tensor, lower: Tensor, 
 
 
 def _log_odds(components: Uncensored, weights: Tensor, y: Tensor, rows: Tensor) -> Tensor:
-    """Of the mixture's cdf, at one value for each of `rows`."""
+    """The log-odds of the mixture's cdf, at one value `y` for each of `rows`."""
 
     def of_rows(values: Tensor, dim: int = -1) -> Tensor:
         return values if values.dim() < -dim or values.shape[dim] == 1 else values.index_select(dim, rows)

@@ -27,6 +27,7 @@ def log_likelihoods(distribution: AnyDistribution, outcome: Outcome) -> Tensor:
 
 
 def _as_scored(distribution: AnyDistribution, outcome: Outcome) -> Outcome:
+    """The responses as they are scored: under a step baseline, each as the step that it falls into."""
     if not isinstance(distribution.basis, StepBasis):
         return outcome
     is_mixture = isinstance(distribution, Mixture)
@@ -65,6 +66,7 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
 
     if isinstance(distribution.basis, ThresholdBasis):
         return score_of_steps(distribution, distribution.basis, y)
+    # The integral is split into panels at quantiles, knots, bounds and y, so that each has a smooth integrand.
     tails = [10.0**-k for k in (12, 10, 8, 6.5, 5, 4, 3, 2.5, 2, 1.5)] + [0.07, 0.12, 0.2, 0.3, 0.4]
     edges = distribution.icdf(along_first([*tails, 0.5, *(1 - p for p in tails)], y))
     median = edges[len(tails)]
@@ -73,6 +75,7 @@ def ranked_probability_score(distribution: AnyDistribution, y: Tensor) -> Tensor
     edges, total = torch.cat([edges, knots, y[None]]).clamp(-1e300, 1e300), torch.zeros_like(y)
     ranges = [edges]
     if distribution.basis.has_discrete_domain:
+        # Counts near the median are summed, and only the tails beyond them are integrated.
         start = (median - _COUNT_WINDOW).clamp(min=0)
         stop = torch.minimum(median + _COUNT_WINDOW, edges.amax(0) + 1)
         for block in range(0, int((stop - start).nan_to_num(0.0).max()), 64):

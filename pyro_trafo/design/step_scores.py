@@ -16,7 +16,10 @@ _NODES, _PANEL = 14, 2.0
 
 
 def score_of_steps(distribution: AnyDistribution, basis: ThresholdBasis, y: Tensor) -> Tensor:
-    """The sum costs rows times values. Many rows that differ in their shift alone interpolate it instead."""
+    """Each row's score, which is a sum over all values of the basis.
+
+    Where many rows differ in their shift alone, the sum is computed at a few shifts and interpolated between them.
+    """
     if isinstance(distribution, Mixture) or not _differs_in_shift_alone(distribution.uncensored, basis):
         return _summed(distribution, basis, y)
     rows, scores = distribution.uncensored, torch.empty_like(y)
@@ -43,7 +46,7 @@ def _interpolated(rows: Uncensored, basis: ThresholdBasis, y: Tensor, panel: Ten
     for shift in (panel + (1 + angles.cos()) / 2) * _PANEL:
         below = rows.latent.log_cdf(rows.scale * rows.theta + shift).exp()
         under, over = below**2, (1 - below) ** 2
-        # What the steps below y's own add, and those above it.
+        # The sums over the steps below the one that holds y, and over those above it.
         before = (under * values.diff()).cumsum(0) - under * values.diff()
         after = (over * values.diff()).flip(0).cumsum(0).flip(0) - over * values.diff()
         own = under[rank] * (inside - values[rank]) + over[rank] * (values[rank + 1] - inside)

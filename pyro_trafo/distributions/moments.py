@@ -25,7 +25,7 @@ _TINY = 1e-300
 _LOST_MASS = 1e-7
 #: The search for the mode starts from so many evenly spaced quantiles, and those of the tails.
 _MODE_QUANTILES = 127
-#: It then narrows the bracket eightfold so many times, which reaches the rounding error of a flat maximum.
+#: Each of so many rounds narrows the bracket eightfold. By then, rounding error hides where a flat maximum lies.
 _MODE_ROUNDS = 10
 
 
@@ -118,7 +118,7 @@ def _masses_on_bounds(distribution: Uncensored, like: Tensor) -> Iterator[tuple[
 
 
 def _of_continuous(distribution: Uncensored, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The integral between the bounds, and the masses on them."""
+    """The first two moments about `centre`: an integral between the bounds, plus the masses on them."""
     _, first, second = _integrated(_between_bounds(distribution), centre)
     for end, log_mass in _masses_on_bounds(distribution, centre):
         first, second = first + log_mass.exp() * (end - centre), second + log_mass.exp() * (end - centre) ** 2
@@ -126,6 +126,7 @@ def _of_continuous(distribution: Uncensored, centre: Tensor) -> tuple[Tensor, Te
 
 
 def _of_thresholds(distribution: Uncensored, basis: ThresholdBasis, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The first two moments about `centre`, as sums over all values."""
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     if isinstance(basis, StepBasis) and basis.values[-1].isinf():
         # However small the probability beyond the last event is, the mean is then infinite.
@@ -259,7 +260,7 @@ def _highest(distribution: Uncensored, candidates: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _searched_mode(distribution: Uncensored, like: Tensor) -> Tensor:
-    """The best point of a grid, refined between its neighbours. It stays in the grid, since it may be a kink."""
+    """The best point of a grid that is refined around it. Each grid keeps that point, since it may be a kink."""
     shares = along_first([(k + 1) / (_MODE_QUANTILES + 1) for k in range(_MODE_QUANTILES)], like)
     lowest, highest = (end.detach().expand_as(like)[None] for end in distribution.extremes())
     even = _quantiles_at(distribution, shares.log(), torch.log1p(-shares), like)

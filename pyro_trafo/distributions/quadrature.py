@@ -9,14 +9,14 @@ from torch import Tensor
 from .execution import possibly
 from .numerics import along_first, gauss_legendre
 
-#: The allowed gap between the rule and its check, as a share of the integral. The rule is far closer.
+#: The allowed gap between the rule and its check, as a share of the integral. The rule's own error is far smaller.
 _TOLERANCE = 1e-9
 _MOST_SPLITS = 60
 _BLOCK = 2**14
 
-# The check is Lobatto's rule of 7 nodes, which also evaluates near a panel's ends; its outer nodes lie just inside,
-# since the density may jump there. No partial sum of its weights is near one of Gauss's rule of 10, so the two disagree
-# about a jump wherever it is.
+# A panel is integrated by Gauss's rule of 10 nodes, and checked by Lobatto's of 7, which also evaluates at its ends.
+# Those two nodes are moved just inside, since the density may jump there. The two rules' cumulative weights are nowhere
+# close, so they disagree about a jump wherever in the panel it lies.
 _ROOT = math.sqrt(15)
 _OFFSETS = [1 - 1e-10, math.sqrt((15 + 2 * _ROOT) / 33), math.sqrt((15 - 2 * _ROOT) / 33)]
 _CHECK_NODES = [0.5] + [(1 + sign * offset) / 2 for sign in (-1, 1) for offset in _OFFSETS]

@@ -71,16 +71,19 @@ class Fit:
         return self.distribution_of(self.predictors(design))
 
     def next_values(self, design: Design, uniform: Tensor, path_choice: Tensor) -> Tensor:
-        """One step of each forecast path. `path_choice` is uniform too, and stays the same along a path."""
+        """The next value of each forecast path, drawn by inverting its cdf at `uniform`.
+
+        `path_choice` holds one uniform number for each whole path, by which a posterior picks the path's draw.
+        """
         distribution = self.distribution(design)
         # An ensemble mixes each step's density, so a path picks its member afresh at every step.
         return distribution.draw(uniform) if isinstance(distribution, Mixture) else distribution.icdf(uniform)
 
     def require_trained(self) -> None:
-        """Only a single estimate can be untrained."""
+        """Raise unless the fit is trained. Ensembles and posteriors always are."""
 
     def require_values(self) -> None:
-        """For what needs coefficients, but not their errors."""
+        """Raise unless there are coefficients to evaluate, for which starting values will do."""
 
     def taking(self, new_levels: str) -> Self:
         """The fit for one call with this `new_levels` option."""
@@ -139,7 +142,7 @@ class PointFit(Fit):
         return replace(self, estimate=self.current_estimate(), is_at_start=True)
 
     def training_observations(self, feature: str = "This call") -> Observations:
-        """For a `feature` that needs all rows at once."""
+        """The training rows in memory. For a Dask frame, the error names the `feature` that needs them."""
         return in_memory(self.training_rows(), feature)
 
     def training_rows(self) -> TrainingRows:
@@ -252,6 +255,7 @@ class EnsembleFit(Fit):
 
 
 def _mean_transformation(stacked: Predictors, weights: Tensor) -> Predictors:
+    """The parameters of the members' weighted mean of h. Each member's scale is absorbed into its baseline."""
     baseline, shift, scale = stacked
     scaled = baseline if scale is None else baseline * scale[..., None]
     return Predictors(torch.tensordot(weights, scaled, 1), weights @ shift, None)

@@ -16,7 +16,7 @@ from ..formula.model_spec import ModelSpec, weights_of
 
 #: Numbers in the largest array that one chunk of rows needs.
 _CHUNK_NUMBERS = 2**21
-#: With sparse thresholds, about so many arrays of the size of the answer exist at once.
+#: Where rows share their thresholds, the memory goes to about so many temporary copies of the answer.
 _NUMBERS_PER_VALUE = 4
 
 
@@ -43,7 +43,7 @@ class Scored(NamedTuple):
 
 
 def chunks(spec: ModelSpec, table: Table, load: int = 1) -> Iterator[tuple[np.ndarray, Table]]:
-    """The table in parts of bounded memory, given how many values each row is asked for."""
+    """The table in parts of bounded memory, each with its positions. `load` values are computed for each row."""
     layout = spec.layout
     per_row = layout.autoregressive.stop + load * layout.basis.size
     # Rows share their thresholds, unless networks in an ensemble scale them differently.

@@ -21,11 +21,11 @@ _STEPS, _LAST_QUANTILE = 100, 0.95
 
 @dataclass(frozen=True)
 class Brier:
-    """The score's mean over `points` `(k,)` by `shares`, for one set of rows."""
+    """The score of one set of rows, averaged over the responses `points` `(k,)` with the weights `shares`."""
 
     points: Tensor
     shares: Tensor
-    #: The Kaplan-Meier estimate of the censoring times: `uncensored[j]` holds after the first j of the `times`.
+    #: The distinct responses, and the Kaplan-Meier probability of being still uncensored after the first j of them.
     times: Tensor
     uncensored: Tensor
 

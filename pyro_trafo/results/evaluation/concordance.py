@@ -39,10 +39,12 @@ def concordance(outcome: Outcome, ranks: np.ndarray, limit: float = math.inf) ->
 
 
 def _later_rows(keys: np.ndarray, thresholds: np.ndarray, ranks: np.ndarray, weights: Tensor) -> Tensor:
-    """For each row i, over the rows with `keys >= thresholds[i]`: the weight of those that rank lower, and of all.
+    """Two sums of weights `(2, n)` for each row i, over the rows j with `keys[j] >= thresholds[i]`.
 
-    Sorted by key, those rows are a prefix, which splits into blocks whose lengths are powers of two. Within
-    the blocks of one length the ranks are sorted once, so the work grows as n log(n)^2 and not as n^2.
+    The first sum takes those that rank below i, and half of those that tie with it; the second takes all.
+
+    In the order of falling keys, those rows come first, and split into blocks whose lengths are powers of two.
+    Within the blocks of one length the ranks are sorted once, so the work grows as n log(n)^2 and not as n^2.
     """
     order = np.argsort(-keys, kind="stable")
     lengths, span = np.searchsorted(-keys[order], -thresholds, side="right"), int(ranks.max()) + 1

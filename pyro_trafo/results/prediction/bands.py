@@ -28,7 +28,7 @@ from .predictions import Prediction, answer, predict, side_by_side
 from .queries import ADDITIVE, Query
 from .responses import response_range, without_nan
 
-#: The numbers in the Jacobian of one block of rows, and in the predictors behind it.
+#: A block of rows is so small that its Jacobian, and its predictors, each hold at most so many numbers.
 _BLOCK_NUMBERS = 2**21
 _PROBABILITIES = ("cdf", "survival", "cumulative_hazard")
 #: A standard error on the latent scale beyond this is about what a single event would give, or worse.
@@ -93,6 +93,7 @@ def pooled_error(fit: PointFit | EnsembleFit, of_member: Callable[[Estimate], tu
 def _limits(
     fit: PointFit | EnsembleFit, query: Query, design: Design, rows: np.ndarray, estimate: Tensor, critical: float
 ) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits `(width, n)` of any type but quantiles."""
     if query.type in ADDITIVE:
         error = pooled_error(fit, lambda own: _additive_variances(own, query, design, rows))
         reach = critical * error.masked_fill(estimate.isinf(), 0.0)
@@ -192,7 +193,7 @@ def _quantile_limits(
 
 
 def inside_the_range(distribution: AnyDistribution, points: Tensor) -> Tensor:
-    """At the highest possible response the cdf is one without error, so the point just below stands in for it."""
+    """`points`, with the highest possible response moved just below itself: there the cdf is one, with no error."""
     below = points.nextafter(points.new_tensor(-math.inf))
     return torch.where(distribution.log_survival(points) == -math.inf, below, points)
 
@@ -210,6 +211,7 @@ def _latent_error(
 
 
 def _blocks(query: Query, design: Design) -> Iterator[slice]:
+    """Small sets of rows. Within one, each row's copy of the coefficients is applied to all rows."""
     layout = query.spec.layout
     per_pair = query.width * (
         1 if design.mixture is None and not layout.networks and design.lags is None else layout.basis.size
@@ -221,7 +223,10 @@ def _blocks(query: Query, design: Design) -> Iterator[slice]:
 def _row_variances(
     estimate: Estimate, query: Query, design: Design, value_of: Callable[[TransformationDistribution, slice], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Values and variances `(width, n)`. Each value has a copy of the vector, so one pass gives every gradient."""
+    """The values `(width, n)` of a function of each row's distribution, and their delta-method variances.
+
+    Each value is computed from its own copy of the coefficients, so that one backward pass gives every gradient.
+    """
     layout, values, variances = query.spec.layout, [], []
     design = estimate.frozen(layout, design)
     for block in _blocks(query, design):
@@ -236,12 +241,12 @@ def _row_variances(
 
 
 def _additive_variances(estimate: Estimate, query: Query, design: Design, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-    """As `_row_variances`, for the types that depend on the vector beyond a row's distribution."""
+    """As `_row_variances`, for shifts, terms and interactions, which a row's distribution alone does not give."""
     values, variances = [], []
     for block in _blocks(query, design) if query.width else ():
         with torch.enable_grad():
             vectors = estimate.vector.expand(len(rows[block]), -1).clone().requires_grad_()
-            # An offset does not depend on the vector at all.
+            # An offset does not depend on the coefficients. Adding zero times one gives it a gradient of zero.
             value = (
                 query.of_estimate(estimate, design.take(block), rows[block], vectors).diagonal(dim1=1, dim2=2)
                 + 0 * vectors[:, 0]

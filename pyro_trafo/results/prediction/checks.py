@@ -19,13 +19,13 @@ from ..fit import EnsembleFit, Fit, PointFit, PosteriorFit
 from ..rows import designs, over_rows
 from .entry import entering_too_late, warn_of_late_entry
 
-#: The copies of a result on its way into a frame, and of one row's values of the basis while it is computed.
+#: How many copies exist at once: of the result on its way into a frame, and of the basis evaluated for one row.
 _RESULT_COPIES, _ROW_COPIES = 3, 8
 
 
 def require_room(fit: Fit, option: str, rows: int, width: int, load: int) -> None:
-    """Refuse `width` values for each of the rows, of which one takes `load` evaluations of the baseline."""
-    # A basis with many coefficients is evaluated from a few of them.
+    """Refuse a result of `rows` by `width` that memory cannot hold. A row evaluates the baseline `load` times."""
+    # However many coefficients a basis has, one evaluation uses only a few.
     numbers = _RESULT_COPIES * rows * width + _ROW_COPIES * load * min(fit.spec.layout.basis.size, 16)
     require_memory(f"{option} for {rows:,} row(s)", numbers, "Ask for fewer values, or pass the rows in parts.")
 

@@ -40,7 +40,7 @@ _PAIRS = 2**17
 
 @dataclass(frozen=True)
 class _Averages:
-    """The rows to average over, as one design for each value of the variable."""
+    """The rows to average over, as one table for each value of the variable."""
 
     query: Query
     tables: list[Table]
@@ -49,7 +49,7 @@ class _Averages:
     shares: Tensor
 
     def designs(self, load: int = 1) -> Iterator[tuple[int, Design, np.ndarray]]:
-        """The number of the value, and a chunk's design and rows."""
+        """For each chunk of each table: the table's number, the chunk's design, and the positions of its rows."""
         for number, table in enumerate(self.tables):
             yield from ((number, *part) for part in designs(self.query.spec, table, load * self.query.load))
 
@@ -159,6 +159,7 @@ def _check_type(fit: Fit, type: str, q: Any, p: Any) -> None:
 def _counterfactual_tables(
     fit: Fit, variable: str, values: list[Any], newdata: Any, by: list[str], entry: Any
 ) -> list[Table]:
+    """The same complete rows once for each value, with `variable` set to it."""
     spec = fit.spec
     if variable in by:
         raise OptionError(f"{variable!r} is set to each value, so it cannot form the groups of by= too.")

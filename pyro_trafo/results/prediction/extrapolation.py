@@ -1,4 +1,4 @@
-"""A warning for predictions that rest on a cliff just beyond the last follow-up.
+"""A warning for predictions that rest on a cliff: an abrupt drop in survival just beyond the last follow-up.
 
 If the last rows are all censored, the baseline ends flat, and is continued with its mean slope. That slope is
 huge if the baseline also falls without bound at its start, as it does when rows are censored before the first event.

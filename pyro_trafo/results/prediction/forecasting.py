@@ -24,7 +24,7 @@ PATHS = 1000
 
 
 def read_history(spec: ModelSpec, history: Any) -> Table:
-    """The past needs only what the lags look back at."""
+    """The series so far. It needs only the columns that enter through lags."""
     lags = spec.lags
     required = data_columns([lag.expression for lag in lags.lags] + ([lags.by] if lags.by else []))
     return lags.attach(read_table(history, required), spec.context)
@@ -74,6 +74,7 @@ def _simulate_paths(fit: Fit, past: Table, future: Any, horizon: int, n_paths: i
 
 
 def one_series(spec: ModelSpec, past: Table, future: Any) -> Table:
+    """The rows of the series to continue: the only one in `past`, or the one that `future` names."""
     by = spec.lags.by
     if by is None or past.columns[SERIES].max() <= 0:
         return past

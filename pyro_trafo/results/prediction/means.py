@@ -22,7 +22,7 @@ from ...distributions.uncensored import Uncensored
 
 #: The number of Chebyshev nodes in each panel of shifts.
 _NODES = 16
-#: The relative size of a panel's last coefficients at which it is accepted. The error is of that order.
+#: A panel is accepted once its last two coefficients are this small, relative to its means. So is its error then.
 _TOLERANCE = 1e-8
 #: So large a share of the rows at each end is computed directly, so that a few far shifts do not stretch the panels.
 _OUTLYING_SHARE = 0.001
@@ -60,6 +60,7 @@ def _mean(distribution: Uncensored) -> Tensor:
 
 
 def _restricted_mean(distribution: Uncensored, limit: Tensor) -> Tensor:
+    """`P(Y <= limit) E[Y | Y <= limit] + P(Y > limit) limit`."""
     below = distribution.log_cdf(limit).exp()
     # Where nothing lies below the limit, any other truncation serves, since its mean gets no weight.
     is_empty = below == 0
@@ -86,6 +87,8 @@ def _directly(rows: Uncensored, summary: _Summary) -> Tensor:
 
 
 def _some(rows: Uncensored, which: slice | Tensor) -> Uncensored:
+    """The distributions of some rows. Parameters that all rows share stay as they are."""
+
     def of(part: Any) -> Any:
         return part if part is None or part.shape[-1:] in ((), (1,)) else part[..., which]
 
@@ -96,7 +99,7 @@ def _some(rows: Uncensored, which: slice | Tensor) -> Uncensored:
 
 
 def _interpolated(rows: Uncensored, summary: _Summary) -> Tensor | None:
-    """None if reaching the tolerance would take more work than computing every row directly."""
+    """Each row's summary, interpolated in the shift; None if computing every row directly would take less work."""
     shift, panels = rows.shift.expand(rows.shape), 2
     count, known = shift.shape[-1], shift.detach().reshape(-1, shift.shape[-1])
     if count < 4 * panels * _NODES or not known.isfinite().all():

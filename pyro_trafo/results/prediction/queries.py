@@ -26,6 +26,7 @@ from .entry import entry_times, of_rows
 from .extrapolation import warn_of_cliff
 from .responses import flat_numbers, response_grid, response_points, response_range, responses_frame, without_nan
 
+#: The types that are functions of a response, and those that are parts of h and so are pooled by their mean.
 AT_RESPONSE = ("trafo", "pdf", "cdf", "survival", "hazard", "cumulative_hazard", "interaction")
 ADDITIVE = ("shift", "terms", "interaction")
 TYPES = (*AT_RESPONSE, "quantile", "median", "mean", "rmst", "shift", "terms")
@@ -36,19 +37,22 @@ _UNOBSERVED_SHARE = 0.1
 
 @dataclass
 class Query:
+    """What `predict` was asked for. An answer has `width` values for each of n rows."""
+
     spec: ModelSpec
     type: str
     #: Responses or probabilities: shape `(k, 1)` for all rows alike, or `(1, n)`.
     points: Tensor
     #: The answer's columns; None for a Series.
     columns: pd.Index | None
+    #: Whether `points` holds each row's own response.
     is_per_row: bool = False
     #: The time that the response is known to exceed: `(1,)` for all rows alike, or `(n,)`.
     entry: Tensor | None = None
 
     @classmethod
     def build(cls, fit: Fit, table: Table, type: str, q: Any, p: Any, n_grid: int, entry: Any) -> "Query":
-        """`table` comes from `with_entry`."""
+        """Check the options of `predict`. `table` must have been through `with_entry`."""
         check_choice("type", type, TYPES)
         if entry is not None and type in ("trafo", *ADDITIVE):
             raise OptionError(f"entry conditions the distribution, and does not change type={type!r}.")
@@ -90,9 +94,11 @@ class Query:
 
     @property
     def load(self) -> int:
+        """The values that are computed for each row, which sets the size of a chunk of rows."""
         return max(self.width, 1)
 
     def points_for(self, rows: np.ndarray, dimensions: int = 1) -> Tensor:
+        """The points of these rows, shaped to broadcast against a batch with so many `dimensions`."""
         points = self.points[:, rows] if self.is_per_row else self.points
         return points.reshape(len(points), *(1,) * (dimensions - 1), -1)
 
@@ -170,7 +176,7 @@ class Query:
     def over_rows(
         self, fit: Fit, table: Table, compute: Callable[[Design, np.ndarray], Tensor], parts: tuple[int, ...] = ()
     ) -> np.ndarray:
-        """The values `(*parts, width, n)` of all rows, with warnings. Of `parts`, the first is the prediction."""
+        """The values `(*parts, width, n)` of all rows, with warnings. A band has three parts, the estimate first."""
 
         def is_wrong(values: np.ndarray) -> np.ndarray:
             return self._is_wrong(values[0] if parts else values)
@@ -180,7 +186,7 @@ class Query:
         )
 
     def _is_wrong(self, values: np.ndarray) -> np.ndarray:
-        """Functions of the response are rightly infinite at the ends of its range, and so are the extreme quantiles."""
+        """The rows to warn of. Infinity is in order for a function of the response, and for quantiles at 0 and 1."""
         points = self.points.numpy()
         if self.type in AT_RESPONSE:
             return np.asarray((np.isnan(values) & ~np.isnan(points)).any(0))

@@ -18,7 +18,7 @@ from ...formula.variable import level_codes
 from ...memory import require_memory
 from ...messages import closest
 
-#: A point of a grid is held as a label, and with the basis and its temporaries for at least one row.
+#: The memory that one point of a grid needs: its label, and the basis with its temporaries for one row.
 _NUMBERS_PER_POINT = 32
 
 
@@ -73,7 +73,7 @@ def response_grid(spec: ModelSpec, n_grid: int) -> list[Any]:
     grid = np.linspace(*spec.span, n_grid)
     if not isinstance(basis := spec.layout.basis, StepBasis):
         return grid.tolist()
-    # Only the steps have probability. The end of the range shows how far the last one is known to reach.
+    # Only the steps have probability. The largest response is added, so that a curve runs to the last follow-up.
     steps = basis.values[basis.values.isfinite()].numpy()
     if len(steps) >= n_grid:
         steps = steps[np.searchsorted(steps, grid).clip(max=len(steps) - 1)]

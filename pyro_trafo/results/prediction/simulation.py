@@ -29,7 +29,8 @@ def distribution(fit: Fit, table: Table) -> AnyDistribution:
 
     layout = fit.spec.layout
     shared: list[Tensor] = []
-    # Many thresholds are held once if the rows share them. A mean of differently scaled ones differs by row.
+    # Thousands of thresholds are stored once, not for each row, if all rows share them. They do not with strata,
+    # nor where an ensemble averages thresholds that each member multiplies by the row's scale.
     is_pooled = fit.n_components > 1 and not components
     are_shared = layout.has_sparse_thresholds and len(layout.shares) == 1 and not (layout.scaling and is_pooled)
     size = 0 if are_shared else layout.basis.size

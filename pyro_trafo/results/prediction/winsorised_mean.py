@@ -19,7 +19,7 @@ from .means import restricted_mean
 _TAIL = -28.0
 #: A panel spans at most this much of any row's latent scale, where so many nodes have an error near 1e-9.
 _PANEL_WIDTH, _NODES = 2.0, 8
-#: The range in which panels are counted. Only rows of almost no spread ask for more, and those lose little.
+#: Limits on the number of panels. Only rows of almost no spread would need more, and they lose little accuracy.
 _FEWEST_PANELS, _MOST_PANELS = 32, 4096
 #: Counts up to this limit are summed one by one.
 _MOST_COUNTS = 20_000
