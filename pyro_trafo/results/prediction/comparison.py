@@ -93,7 +93,7 @@ def compare(
         else:
             columns = _by_delta_method(cast(PointFit | EnsembleFit, fit), averages, ratio, level)
     is_late = np.stack([entering_too_late(fit, table, query.entry) for table in tables])
-    warn_of_late_entry(tables[0], is_late.any(0))
+    warn_of_late_entry(tables[0], is_late.max(axis=0))
     is_undefined = _containing(is_late, groups)
     frame = pd.DataFrame(
         {
