@@ -116,3 +116,15 @@ def test_concordance_ranks_rows_beyond_the_end_of_their_distributions():
     steps, later = pt.CoxphNN("y ~ arm + x", DATA[:40], basis="step").fit(), TEST.assign(y=3 * TEST["y"])
     expected = metrics.concordance_index_censored(later["y"] > 0, later["y"], steps.predict(later, "shift"))[0]
     assert_allclose(steps.score(later, "concordance"), expected)
+
+
+@pytest.mark.parametrize(("metric", "tolerance"), [("nll", 0.1), ("brier", 0.1), ("concordance", 1e-6)])
+def test_the_limits_of_a_score_count_weights_as_repeated_rows_unless_errors_are_robust(metric, tolerance):
+    def width(rows, **options):
+        found = pt.PolrNN("grade ~ arm + x", DATA, weights="w", seed=0, **options).fit().score(rows, metric, 0.95)
+        return found.upper - found.lower
+
+    heavy = TEST.assign(w=4 * TEST["w"])
+    repeated = heavy.loc[heavy.index.repeat(heavy["w"])].drop(columns="w")
+    assert_allclose(width(heavy), width(repeated), rtol=tolerance)
+    assert_allclose(width(heavy, robust=True), width(TEST.assign(w=TEST["w"] / 7)), rtol=1e-5)

@@ -3,8 +3,6 @@
 Harrell, Califf, Pryor, Lee and Rosati (1982), "Evaluating the yield of medical tests".
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,12 +11,13 @@ from ...design.rows import Outcome, tensor
 from ...errors import DataError
 
 
-def concordance(outcome: Outcome, ranks: np.ndarray, limit: float = math.inf) -> tuple[float, float]:
+def concordance(outcome: Outcome, ranks: np.ndarray, limit: float, *, weights_repeat_rows: bool) -> tuple[float, float]:
     """The concordance and its standard error. `ranks` order the rows by risk, from 0; tied ranks count half.
 
     A higher risk predicts a smaller response. Two rows are comparable if the first is known to be smaller, is at most
     `limit`, and, after late entry, the second was already at risk then. The error is the infinitesimal jackknife's,
-    as in R's `concordance`.
+    as in R's `concordance`. A weight of 3 enters it as three independent rows if `weights_repeat_rows`, and otherwise
+    as one row of three times the influence.
     """
     lower, upper = outcome.lower.numpy(), outcome.upper.numpy()
     # The largest value that each response is known to exceed.
@@ -34,7 +33,7 @@ def concordance(outcome: Outcome, ranks: np.ndarray, limit: float = math.inf) ->
         if not comparable > 1e-12 * weights.sum() ** 2:
             raise DataError("No two rows have responses whose order is known, so there is no concordance.")
         share = concordant / comparable
-        influence = torch.autograd.grad(share, weights)[0] * weights
+        influence = torch.autograd.grad(share, weights)[0] * (weights.sqrt() if weights_repeat_rows else weights)
     return share.item(), influence.norm().item()
 
 

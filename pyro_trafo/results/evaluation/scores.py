@@ -76,17 +76,27 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any = Non
     if level is None:
         return float(scored.mean())
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
-    if (clusters := _clusters(fit, newdata)) is not None:
-        codes = pd.factorize(clusters[scored.counted], use_na_sentinel=False)[0]
-        values, weights = (
-            np.bincount(codes, values * weights) / np.bincount(codes, weights),
-            np.bincount(codes, weights),
-        )
     generator = np.random.default_rng(child_seed(fit.seed, Stream.BOOTSTRAP))
-    resamples = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
-    means = [values[rows] @ weights[rows] / weights[rows].sum() for rows in resamples]
+    if _are_frequencies(fit, weights):
+        total = weights.sum()
+        means = [generator.multinomial(int(total), weights / total) @ values / total for _ in range(_RESAMPLES)]
+    else:
+        if (clusters := _clusters(fit, newdata)) is not None:
+            codes = pd.factorize(clusters[scored.counted], use_na_sentinel=False)[0]
+            totals = np.bincount(codes, weights)
+            values, weights = np.bincount(codes, values * weights) / totals, totals
+        resamples = (generator.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
+        means = [values[rows] @ weights[rows] / weights[rows].sum() for rows in resamples]
     limits = np.quantile(means, [0.5 - level / 2, 0.5 + level / 2], method="closest_observation")
     return Score(float(scored.mean()), *map(float, limits))
+
+
+def _are_frequencies(fit: Fit, weights: np.ndarray) -> bool:
+    """Whether the weights count repeated rows, as whole numbers do unless the model has robust errors.
+
+    Other weights are sampling weights, which say nothing about how many rows were observed.
+    """
+    return fit.spec.sampling is None and bool((weights % 1 == 0).all() and (weights > 1).any())
 
 
 def _clusters(fit: Fit, newdata: Any) -> pd.Series | None:
@@ -178,7 +188,8 @@ def _concordance(fit: Fit, newdata: Any, level: float | None, q: Any) -> float |
         return (hazards.cumsum(0) if q is None else hazards).log().float().double()
 
     scored = ready_to_sum(fit, scored_rows(fit, newdata, risks, points.shape, len(points)), newdata)
-    share, error = concordance(outcome, _ranks(scored.values[:, scored.counted]), limit)
+    ranks, repeats = _ranks(scored.values[:, scored.counted]), _are_frequencies(fit, scored.weights[scored.counted])
+    share, error = concordance(outcome, ranks, limit, weights_repeat_rows=repeats)
     if level is None:
         return share
     reach = 0.0 if error == 0 else ndtri((1 + level) / 2) * error / (share * (1 - share))
