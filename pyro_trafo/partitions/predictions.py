@@ -67,7 +67,8 @@ def score(fit: Fit, newdata: Any, metric: str, level: float | None, q: Any) -> f
     sums = _summed_scores(fit, newdata, metric, q)
     if quantile is None:
         return sums.mean
-    return scores.Score(sums.mean, sums.mean - quantile * sums.error, sums.mean + quantile * sums.error)
+    reach = quantile * sums.error(is_robust=fit.spec.sampling is not None)
+    return scores.Score(sums.mean, sums.mean - reach, sums.mean + reach)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class _OnPartition:
 
 @dataclass(frozen=True)
 class _Sums:
-    """Over rows with weights w and scores v: the sums of w and of w v, and those of w^2 times 1, v and v^2."""
+    """Over rows with weights w and scores v: the sums of w and of w^2, each times 1, v and v^2, and that of w % 1."""
 
     totals: np.ndarray
     rows: int
@@ -115,10 +116,10 @@ class _Sums:
     def mean(self) -> float:
         return float(self.totals[1] / self.totals[0])
 
-    @property
-    def error(self) -> float:
-        """The standard error of the mean, for rows that are drawn independently with their weights."""
-        squares = float(self.totals[2:] @ [self.mean**2, -2 * self.mean, 1.0])
+    def error(self, *, is_robust: bool) -> float:
+        """The standard error of the mean. Whole weights count repeated rows, unless the errors are robust."""
+        sums = self.totals[3:6] if is_robust or self.totals[6] else self.totals[:3]
+        squares = float(sums @ [self.mean**2, -2 * self.mean, 1.0])
         return math.sqrt(max(squares, 0.0)) / self.weight
 
 
@@ -142,8 +143,8 @@ def _sums(partition: pd.DataFrame, number: int, on_partition: _OnPartition) -> _
     with collecting_warnings() as warnings:
         scored = on_partition.result(partition, number)
     values, weights = scored.values[scored.counted], scored.weights[scored.counted]
-    weighted = weights * values
-    totals = np.array([weights.sum(), weighted.sum(), weights @ weights, weights @ weighted, weighted @ weighted])
+    powers = np.stack([np.ones_like(values), values, values**2])
+    totals = np.array([*powers @ weights, *powers @ weights**2, (weights % 1).sum()])
     gaps = Gaps.of(np.isnan(scored.weights), {}, scored.index, number)
     return _Sums(totals, len(partition), gaps, [(number, *warning) for warning in warnings[:_MOST_WARNINGS]])
 

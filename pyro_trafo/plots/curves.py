@@ -98,7 +98,7 @@ def curve_plot(
 def _monotone(type: str, points: np.ndarray, value: Any, lower: Any, upper: Any) -> list[Any]:
     """The curves and their limits, rows by `points`, with the limits of a monotone curve made monotone too.
 
-    Before the first event the delta method gives limits of 0 and 1, though the limit at a later time also holds there.
+    Where the data say little, a pointwise limit can be wider than one at a later time, which also holds there.
     """
     if type in ("pdf", "hazard"):
         return [value, lower, upper]

@@ -80,8 +80,11 @@ def test_a_band_stays_narrow_before_the_first_event(type):
     drawn = model.plot(type, row, q=days, return_data=True).set_index("q")
     pointwise = model.predict(row, type, q=days, level=0.95).loc[0]
     side = "lower" if type == "survival" else "upper"
-    assert abs(pointwise[side][10] - pointwise[side][90]) > 0.9
-    assert drawn[side][10] == drawn[side][30] == pointwise[side][90]
+    # predict tightens the limits of probabilities itself, but not those of h.
+    gap = abs(pointwise[side][10] - pointwise[side][90])
+    assert gap > 0.9 if type == "trafo" else gap < 1e-3
+    tightest = pointwise[side].max() if type == "survival" else pointwise[side].min()
+    assert drawn[side][10] == drawn[side][30] == tightest
     assert drawn.loc[500, ["value", "lower", "upper"]].tolist() == pointwise.xs(500, level=1).tolist()
 
 
