@@ -28,6 +28,7 @@ def graded(count=260, levels=60):
         ("grade ~ s(x, df=4) + fac(g) | z", {"scale_shift": True}),
         ("grade ~ x | s(z, df=3)", {}),
         ("grade ~ atplag(1) + x", {}),
+        ("grade ~ atplag(1:3) + x", {}),
         ("grade ~ x + s(id, bs='re', df=20)", {}),
         ("grade ~ x + z", {"cluster": "id"}),
     ],

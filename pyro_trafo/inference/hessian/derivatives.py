@@ -254,8 +254,10 @@ class Likelihood:
         add_products(information, Columns(own, z_rows), Columns(own, with_z), None)
         in_shift = scaled_like_shift(slopes.z), scaled_like_shift(scaled_like_shift(slopes.zz))
         _add_additive(gradient, information, shift_columns, *in_shift, Columns(own, scaled_like_shift(with_z)))
-        for j, one in enumerate(lag_rows, layout.autoregressive.start):
-            add_products(information, Columns(slice(j, j + 1), in_shift[0][:, None]), Columns(own, one), None)
+        # A sparse border takes each group of columns whole, so each lag brings zeros for the other lags.
+        for unit, one in zip(torch.eye(len(lag_rows), dtype=torch.float64), lag_rows, strict=True):
+            of_lag = Columns(layout.autoregressive, in_shift[0][:, None] * unit)
+            add_products(information, of_lag, Columns(own, one), None)
         if layout.scaling is None or design.scaling is None:
             return value
 
