@@ -141,3 +141,11 @@ def test_a_factor_is_not_lagged_into_a_number():
     with pytest.raises(pt.FormulaError, match=r"Write C\(lag"):
         pt.LmNN("y ~ lag(C(g), 1)", data)
     assert len(pt.LmNN("y ~ C(lag(g, 1))", data).fit().coef()) == 2
+
+
+def test_a_future_of_another_series_than_the_history_warns():
+    frame = pd.DataFrame({"y": autoregressive(80, (0.5,)), "id": np.repeat(["a", "b"], 40)})
+    model = pt.LmNN("y ~ id + atplag(1, by=id)", frame).fit()
+    with pytest.warns(pt.DataWarning, match="future has the id 'b'"):
+        model.forecast(2, {"id": ["b", "b"]}, history=frame[:40], n_paths=3)
+    assert model.forecast(2, {"id": ["b", "b"]}, history=frame[40:], n_paths=3).shape == (2, 3)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pyro_trafo as pt
-from pyro_trafo.inference.bayes.diagnostics import pareto_k
+from pyro_trafo.inference.bayes.diagnostics import pareto_k, warn_about_importance_ratios
 from pyro_trafo.inference.bayes.hmc import sample_chains
 from pyro_trafo.isolation import isolated
 
@@ -121,6 +121,13 @@ def test_a_variational_posterior_warns_where_it_cuts_off_a_tail_and_not_on_ordin
     with pytest.warns(pt.ConvergenceWarning, match="Pareto k"):
         assert model.posterior().pareto_k > 0.7
     assert "Pareto k" in repr(model_of(FITS["cps_colr"]).posterior())
+
+
+def test_heavy_ratios_are_judged_in_a_model_without_coefficients():
+    log_ratios = torch.tensor(np.random.default_rng(0).exponential(1.5, 1000))
+    with pytest.warns(pt.ConvergenceWarning, match="Pareto k") as caught:
+        warn_about_importance_ratios(log_ratios, torch.empty(1000, 0).double(), 3)
+    assert len(caught) == 1
 
 
 def test_pareto_k_is_that_of_arviz():

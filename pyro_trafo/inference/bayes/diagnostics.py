@@ -56,8 +56,9 @@ def warn_about_importance_ratios(log_ratios: Tensor, coefficients: Tensor, size:
         return
     # Truncated importance sampling (Ionides 2008).
     weights = log_ratios.nan_to_num(-math.inf).softmax(0).clamp(max=len(log_ratios) ** -0.5)
-    weights, coefficients = weights / weights.sum(), coefficients[:, coefficients.std(0) > 0]
-    standardised = (coefficients - coefficients.mean(0)) / coefficients.std(0)
+    weights, coefficients = weights / weights.sum(), coefficients[:, (coefficients != coefficients[0]).any(0)]
+    deviations = coefficients - coefficients.mean(0)
+    standardised = deviations / deviations.square().mean(0).sqrt()
     means = weights @ standardised
     changes = torch.cat([means, (weights @ (standardised - means) ** 2).log() / 2]).abs()
     chance = math.sqrt(2 * math.log(len(changes) + 1)) * float(weights.norm())

@@ -9,7 +9,7 @@ import torch
 from ...arguments import check_count
 from ...data.table import Table, Values, column_names, is_missing, read_table, take
 from ...design.rows import tensor
-from ...errors import DataError, FormulaError
+from ...errors import DataError, FormulaError, warn
 from ...formula.formula import data_columns
 from ...formula.model_spec import ModelSpec
 from ...formula.syntax.lags import POSITION, SERIES, Lag
@@ -76,13 +76,18 @@ def _simulate_paths(fit: Fit, past: Table, future: Any, horizon: int, n_paths: i
 def one_series(spec: ModelSpec, past: Table, future: Any) -> Table:
     """The rows of the series to continue: the only one in `past`, or the one that `future` names."""
     by = spec.lags.by
-    if by is None or past.columns[SERIES].max() <= 0:
+    if by is None:
         return past
+    is_single = past.columns[SERIES].max() <= 0
     if future is not None and set(by.columns) <= set(column_names(future)):
         wanted = by.evaluate(read_table(future, by.columns), spec.context).values.unique()
         own = by.evaluate(past, spec.context).values.isin(wanted).to_numpy()
         if len(wanted) == 1 and own.any():
             return past.where(own)
+        if is_single and len(past):
+            warn(f"future has the {by.label} {few(wanted)}, but the forecast continues the history of another series.")
+    if is_single:
+        return past
     raise DataError(
         f"A forecast continues one series, but the history has several. Pass one as history=, or give future "
         f"a column {by.label!r} that names one of them."
