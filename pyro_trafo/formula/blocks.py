@@ -32,6 +32,8 @@ class Block:
     is_constant: np.ndarray | None = None
     #: The range of each column, where the mixture weights are the columns scaled to [0, 1].
     box: tuple[np.ndarray, np.ndarray] | None = None
+    #: For a scaling term under scale_shift: whether results are converted from its centre to where it is zero.
+    is_reported_at_zero: bool = False
     #: Its place in the coefficient vector, or among the baselines for a mixture.
     where: slice = field(default_factory=lambda: slice(0, 0))
 

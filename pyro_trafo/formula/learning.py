@@ -12,10 +12,9 @@ from ..design.coordinates import Coordinates
 from ..design.tabulated import Observations, tabulate
 from ..distributions.bases.thresholds import ThresholdBasis
 from ..distributions.latents import Latent
-from ..errors import warn
 from ..terms.base import Column, check_design, check_width
 from ..terms.checked import given_levels_of
-from . import presets
+from . import origins, presets
 from .baseline.bounds import within_bounds
 from .baseline.choice import choose_baseline
 from .baseline.misfit import warn_of_misfit
@@ -33,8 +32,6 @@ from .syntax.expression import Evaluated, Expression
 from .training_rows import complete_rows
 from .variable import Variable, is_factor
 
-#: A covariate whose mean lies more standard deviations than this from zero, as a year's does, has no natural origin.
-_DISTANT_ORIGIN = 30
 _MEMORY_ADVICE = f"Use fewer columns, or a Dask frame for many rows. {FAC_ADVICE}"
 
 
@@ -107,7 +104,7 @@ def learn(
     is_centred = {
         "interacting": False,
         "shifting": is_free and (scales_shift or not has_scaling),
-        # Under scale_shift, centring the scale would change the units of the shift coefficients.
+        # Under scale_shift this depends on the shifting terms, and is done below.
         "scaling": is_free and not (lag_columns or scales_shift),
     }
     variables, blocks, values = _variables_and_blocks(formula, expressions, evaluated)
@@ -120,9 +117,9 @@ def learn(
     elif sampling is not None and typical is None:
         warn_of_single_rows(blocks, columns)
     if scales_shift and is_free:
-        _centre_distant_scales(blocks, columns, matrices)
+        origins.centre_scales_of_shift(blocks, columns, matrices, {*start, *fixed})
     elif has_scaling and not scales_shift:
-        _warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
+        origins.warn_of_distant_origins(blocks, matrices, has_lags=bool(lag_columns))
 
     obstacles = {
         "a Dask frame": typical is not None,
@@ -189,6 +186,7 @@ def learn(
         spec.effect_names, spec.effect_map = interacting_effects(mixtures, design.mixture)
     warn_of_small_strata(basis, design, outcome, any(block.part != "interacting" for block in blocks))
     presets.apply_presets(spec, start, fixed)
+    origins.warn_of_evaded_penalties(spec, matrices)
     presets.keep_tails_rising(layout, outcome, events)
     if response.levels is not None:
         presets.hold_empty_levels(layout, response.occupied_levels(outcome))
@@ -238,29 +236,3 @@ def _learn_terms(blocks: list[Block], columns: list[list[Column]], basis_size: i
         size = own_columns if all(one.is_factor for one in block.term.described_inputs) else size
         check_design(block.label, len(own[0]), size, _MEMORY_ADVICE)
         check_design("The model", len(own[0]), in_memory := in_memory + size, _MEMORY_ADVICE)
-
-
-def _warn_of_distant_origins(blocks: list[Block], matrices: list[Any], has_lags: bool) -> None:
-    reasons = {"shifting": "The intercept is part of the scaled baseline, so with a scaling part"}
-    reasons |= {"scaling": "The transformed lags are not scaled, so with atplag"} if has_lags else {}
-    for block, matrix in zip(blocks, matrices, strict=True):
-        if block.part in reasons and _is_distant(block, matrix):
-            warn(
-                f"{block.label} lies far from zero. {reasons[block.part]} the origin of a {block.part} "
-                "covariate changes the model. center() it, unless that is meant."
-            )
-
-
-def _centre_distant_scales(blocks: list[Block], columns: list[list[Column]], matrices: list[Any]) -> None:
-    """Under scale_shift the other coefficients hold where the scaling is zero, and that far out they can overflow."""
-    for j, block in enumerate(blocks):
-        if block.part == "scaling" and _is_distant(block, matrices[j]):
-            matrices[j] = block.learn(columns[j], True)
-            warn(
-                f"{block.label} lies far from zero, so the baseline and the shift coefficients are given at its mean, "
-                "and not at zero. The fit is the same. center() it to say so."
-            )
-
-
-def _is_distant(block: Block, matrix: Any) -> bool:
-    return block.form == "dense" and bool((np.abs(matrix.mean(0)) > _DISTANT_ORIGIN).any())

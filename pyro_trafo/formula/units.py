@@ -49,7 +49,23 @@ def coefficients(spec: ModelSpec, vector: Tensor, aliased: Tensor, which: str) -
         )
         return interacting_names(spec), values.numpy()
     names, index, spread = places(spec, which)
-    return names, (vector[..., index] / spread).masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
+    values = vector[..., index] / spread
+    values = values * shift_unit(spec, vector) if which == "shifting" else values
+    return names, values.masked_fill(unreported(spec, aliased)[index], torch.nan).numpy()
+
+
+def shift_unit(spec: ModelSpec, vector: Tensor) -> Tensor:
+    """The factor `(..., 1)` from the working shift to the reported one. It is one, except under scale_shift."""
+    return (vector @ log_shift_unit_slopes(spec))[..., None].exp()
+
+
+def log_shift_unit_slopes(spec: ModelSpec) -> Tensor:
+    """The log of `shift_unit` is linear in the vector, with these slopes `(p,)`."""
+    slopes = torch.zeros(spec.layout.size, dtype=torch.float64)
+    for block in spec.blocks:
+        if block.is_reported_at_zero and block.centre is not None:
+            slopes[block.where] = -tensor(block.centre / block.spread) / 2
+    return slopes
 
 
 def in_smooths(spec: ModelSpec) -> Tensor:
@@ -93,9 +109,8 @@ def interacting_values(spec: ModelSpec, vector: Tensor) -> Tensor:
         level = effects[..., 0] - _level(spec, vector, effects[..., 0], constant)
         effects = torch.cat([level[..., None], effects[..., 1:]], -1)
     theta = layout.coordinates.theta(effects)
-    if not layout.scale_shift:
-        theta = theta * (-_centring(spec, vector, "scaling") / 2).exp()[..., None]
-    return theta.flatten(-2)
+    unit = shift_unit(spec, vector) if layout.scale_shift else (-_centring(spec, vector, "scaling") / 2).exp()
+    return (theta * unit[..., None]).flatten(-2)
 
 
 def _centring(spec: ModelSpec, vector: Tensor, part: str) -> Tensor:
@@ -120,6 +135,15 @@ def _level(spec: ModelSpec, vector: Tensor, location: Tensor, centring: Tensor) 
 
 def true_shift(spec: ModelSpec, vector: Tensor, predictors: Predictors) -> Tensor:
     """shift(x) as the model is written, without the centring and before any scale multiplies it."""
+    return _uncentred_shift(spec, vector, predictors) * shift_unit(spec, vector)
+
+
+def shift_in_h(spec: ModelSpec, vector: Tensor, predictors: Predictors) -> Tensor:
+    """The part of h that is due to shift(x)."""
+    return _uncentred_shift(spec, vector, predictors) * spec.layout.shift_multiplier(predictors)
+
+
+def _uncentred_shift(spec: ModelSpec, vector: Tensor, predictors: Predictors) -> Tensor:
     shift = predictors.shift / spec.layout.shift_multiplier(predictors)
     return shift + _level(spec, vector, predictors.baseline[..., 0], _centring(spec, vector, "shifting"))
 
@@ -136,7 +160,7 @@ def term_values(
     """Each shifting term `(terms, ..., n)`; they sum to the shift."""
     layout, values = spec.layout, []
     by_label = {slot.label: output[:, 0] for slot, output in zip(layout.networks, outputs, strict=True)}
-    offsets = iter(design.offsets)
+    offsets, unit = iter(design.offsets), shift_unit(spec, vector)
     for block in spec.blocks_in("shifting"):
         own = vector[..., block.where]
         if block.form == "dense":
@@ -147,7 +171,7 @@ def term_values(
             value = design.shift.indexed[layout.shift.indexed.index(block.where)].times(own)
         else:
             value = by_label[block.label] if block.form == "network" else next(offsets)
-        values.append(value.expand_as(predictors.shift))
+        values.append((value * unit).expand_as(predictors.shift))
     if spec.autoregression is not None:
         values.append(true_shift(spec, vector, predictors) - sum(values))
     return torch.stack(values) if values else predictors.shift[None][:0]

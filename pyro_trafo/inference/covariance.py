@@ -50,7 +50,7 @@ class Covariance:
         """The covariance matrix of the coefficients in `index`."""
         if self.meat is None:
             return self.factor.inverse_block(index) * self.kept[index] * self.kept[index, None]
-        block = torch.cat([self._times(self._selection(part).T)[index].T for part in index.split(self._step)])
+        block = torch.cat([self.times(self._selection(part).T)[index].T for part in index.split(self._step)])
         return (block + block.T) / 2
 
     def variances_of(self, jacobian: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Covariance:
 
     def matrix_of(self, jacobian: Tensor) -> Tensor:
         """The covariance matrix `(k, k)` of `jacobian @ vector`."""
-        matrix = torch.cat([jacobian @ self._times(part.T) for part in jacobian.split(self._step)], 1)
+        matrix = torch.cat([jacobian @ self.times(part.T) for part in jacobian.split(self._step)], 1)
         return (matrix + matrix.T) / 2
 
     def draws(self, noise: Tensor) -> Tensor:
@@ -88,7 +88,8 @@ class Covariance:
     def _solved(self, columns: Tensor) -> Tensor:
         return self.factor.solve(columns * self.kept[:, None])
 
-    def _times(self, columns: Tensor) -> Tensor:
+    def times(self, columns: Tensor) -> Tensor:
+        """The covariance matrix times `columns` `(p, k)`."""
         solved = self._solved(columns)
         return solved if self.meat is None else self._solved(self.meat.times(solved))
 

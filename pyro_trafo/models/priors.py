@@ -15,6 +15,7 @@ from ..design.rows import tensor
 from ..errors import OptionError
 from ..formula import units
 from ..formula.model_spec import ModelSpec
+from ..formula.origins import warn_if_at_the_mean
 from ..formula.presets import coefficient_places
 from ..inference.bayes.hierarchical import Deviation
 from ..inference.bayes.priors import BaselinePrior, Prior
@@ -31,6 +32,7 @@ def chosen_priors(spec: ModelSpec, prior: Any) -> list[Prior]:
         is_open = ~covered(spec.layout, [])[index]
         if not is_open.any():
             raise OptionError("There is no unpenalised shift coefficient for this prior. A dict can name other terms.")
+        warn_if_at_the_mean(spec, "the prior is for")
         return [Prior("the shift coefficients", index[is_open], spread[is_open], prior)]
     places, priors = coefficient_places(spec, ("shifting", "scaling", "autoregressive")), []
     on_theta: list[Prior] = []
@@ -45,6 +47,8 @@ def chosen_priors(spec: ModelSpec, prior: Any) -> list[Prior]:
     index = torch.cat([torch.arange(0), *(one.index for one in priors)])
     if len(index.unique()) < len(index):
         raise OptionError("prior names a coefficient twice: by itself, and through its term.")
+    if torch.isin(index, units.places(spec, "shifting").where).any():
+        warn_if_at_the_mean(spec, "the prior is for")
     return priors + on_theta
 
 

@@ -11,6 +11,7 @@ from ..design.layout import Layout
 from ..design.tabulated import with_dense_table
 from ..errors import NotFittedError, OptionError
 from ..formula import units
+from ..formula.origins import warn_if_at_the_mean
 from ..inference.bayes import samplers
 from ..inference.bayes.diagnostics import (
     CHECKED_DRAWS,
@@ -144,6 +145,7 @@ def pyro_model(fit: PointFit, prior: Any) -> PyroModel:
         raise NotFittedError("The smoothness is chosen in fitting, so call fit() before to_pyro().")
     if layout.sparse is not None and layout.sparse.awaits_la:
         raise NotFittedError('la="cv" is chosen in fitting, so call fit() before to_pyro().')
+    warn_if_at_the_mean(fit.spec, 'the site "shift" holds')
     own = torch.arange(layout.baseline.stop)
     sites = {"baseline": (own, torch.ones(len(own), dtype=torch.float64))}
     for site, which in (("shift", "shifting"), ("scaling", "scaling"), ("autoregressive", "autoregressive")):

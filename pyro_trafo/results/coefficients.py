@@ -13,7 +13,7 @@ from ..arguments import check_choice
 from ..formula import units
 from ..formula.model_spec import ModelSpec
 from ..formula.placement import key_of
-from ..inference.covariance import critical_value
+from ..inference.covariance import Covariance, critical_value
 from ..inference.estimate import Estimate
 from ..memory import require_memory
 from ..terms.base import check_width
@@ -64,14 +64,13 @@ def covariance_frame(spec: ModelSpec, estimate: Estimate, which: str) -> pd.Data
     unknown = _unknown(spec, estimate, which)
     if covariance is None:
         block = torch.zeros(len(names), len(names), dtype=torch.float64)
-    elif which in ADDITIVE_PARTS:
+    elif which in ADDITIVE_PARTS and not _is_converted(spec, which):
         _, index, spread = units.places(spec, which)
         block = covariance.block(index) / spread / spread[:, None]
     else:
         require_memory(f"vcov({which!r})", 3 * len(names) * spec.layout.size, "Use confint() or predict(level=).")
-        rows = list(_interacting_jacobian(spec, estimate.vector))
-        for _, index, spread in (units.places(spec, part) for part in ADDITIVE_PARTS if which == "all"):
-            rows.append((index[:, None] == torch.arange(spec.layout.size)) / spread[:, None])
+        parts = _JOINT_ORDER if which == "all" else (which,)
+        rows = [own for part in parts for own in _jacobian(spec, estimate.vector, part)]
         block = covariance.matrix_of(torch.cat(rows))
     return pd.DataFrame(block.masked_fill(unknown | unknown[:, None], torch.nan).numpy(), names, names)
 
@@ -85,9 +84,9 @@ def standard_errors(spec: ModelSpec, estimate: Estimate, which: str) -> np.ndarr
         errors = torch.zeros(len(unknown), dtype=torch.float64)
     elif which == "interacting":
         check_width("The errors of the baseline", len(unknown), "predict(level=) gives limits at chosen responses.")
-        errors = torch.cat(
-            [covariance.variances_of(own) for own in _interacting_jacobian(spec, estimate.vector)]
-        ).sqrt()
+        errors = torch.cat([covariance.variances_of(own) for own in _jacobian(spec, estimate.vector, which)]).sqrt()
+    elif _is_converted(spec, which):
+        errors = _converted_variances(spec, estimate.vector, covariance).sqrt()
     else:
         _, index, spread = units.places(spec, which)
         errors = covariance.variances(index).sqrt() / spread
@@ -100,6 +99,31 @@ def _unknown(spec: ModelSpec, estimate: Estimate, which: str) -> Tensor:
     if which == "interacting":
         return units.is_collinear_effect(spec) | (estimate.covariance is None)
     return unknown_variance(spec, estimate)[units.places(spec, which).where]
+
+
+def _is_converted(spec: ModelSpec, which: str) -> bool:
+    """Whether the coefficients also depend on the scaling ones, through `units.shift_unit`."""
+    return which == "shifting" and any(block.is_reported_at_zero for block in spec.blocks)
+
+
+def _converted_variances(spec: ModelSpec, vector: Tensor, covariance: Covariance) -> Tensor:
+    """The delta method for the shift coefficients, without a Jacobian, which a large factor would make too large."""
+    (_, index, spread), slopes = units.places(spec, "shifting"), units.log_shift_unit_slopes(spec)
+    with_unit, own = covariance.times(slopes[:, None])[:, 0], vector[index]
+    variances = covariance.variances(index) + 2 * own * with_unit[index] + own**2 * (slopes @ with_unit)
+    return variances.clamp(min=0) * (units.shift_unit(spec, vector) / spread) ** 2
+
+
+def _jacobian(spec: ModelSpec, vector: Tensor, which: str) -> Iterator[Tensor]:
+    """Of one part's coefficients in the vector, in blocks of rows."""
+    if which == "interacting":
+        yield from _interacting_jacobian(spec, vector)
+        return
+    _, index, spread = units.places(spec, which)
+    rows = (index[:, None] == torch.arange(len(vector))).double()
+    if _is_converted(spec, which):
+        rows = units.shift_unit(spec, vector) * (rows + vector[index, None] * units.log_shift_unit_slopes(spec))
+    yield rows / spread[:, None]
 
 
 def _interacting_jacobian(spec: ModelSpec, vector: Tensor) -> Iterator[Tensor]:

@@ -54,6 +54,7 @@ def block_record(block: Block) -> dict[str, Any]:
         "column_scales": block.spread,
         "is_constant": block.is_constant,
         "column_ranges": block.box,
+        "is_reported_at_zero": block.is_reported_at_zero,
     }
 
 
@@ -76,6 +77,7 @@ def read_block(record: Record, variables: list[Variable], size: int, own_terms: 
         spread=record["column_scales"].optional(Record.positive_array, shape),
         is_constant=record["is_constant"].optional(Record.array, shape, torch.bool),
         box=record["column_ranges"].optional(Record.ranges, len(names)),
+        is_reported_at_zero=record.get("is_reported_at_zero", False).flag(),
     )
     _check_block(record, block)
     return block
@@ -129,6 +131,8 @@ def _check_block(record: Record, block: Block) -> None:
     if block.form in ("dense", "indexed"):
         record.require(block.spread is not None and width == len(block.names), "must place and scale its columns")
         record.require(block.form == "indexed" or block.centre is not None or not width, "must centre its columns")
+    is_dense_scaling = block.part == "scaling" and block.form == "dense"
+    record.require(is_dense_scaling or not block.is_reported_at_zero, "must be a dense scaling term")
     if _is_own(block.term):
         # A row that is made up might be one that the user's code rightly fails on.
         return

@@ -89,6 +89,7 @@ def test_autoregression(response, terms):
 @pytest.mark.parametrize("response", RESPONSES)
 @pytest.mark.filterwarnings("ignore:The weights are not whole")
 @pytest.mark.filterwarnings("ignore:This polynomial fits")
+@pytest.mark.filterwarnings("ignore:The scaling term .* is not centred")
 def test_a_scale_that_multiplies_the_shift(response):
     terms = EVERYTHING if "(" in RESPONSES[response] else EVERYTHING.replace("~", "~ atplag(1, 3) +")
     assert_agrees(model_of(f"{RESPONSES[response]} {terms}", weights="x", scale_shift=True))

@@ -19,7 +19,10 @@ from tests.storage import level_types, zoo
 
 FILES = Path(__file__).parent / "files"
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:NUTS had", "ignore:No training row was at risk", "ignore:The training data do not determine"
+    "ignore:NUTS had",
+    "ignore:No training row was at risk",
+    "ignore:The training data do not determine",
+    "ignore:The scaling term fac",
 )
 fitted = functools.cache(zoo.fitted)
 

@@ -170,7 +170,7 @@ class Query:
             return units.true_shift(self.spec, vector, predictors)[None]
         answer = self.of_distribution(layout.distribution(predictors), rows, vector.dim())
         if self.type == "interaction":
-            return answer - layout.shift_multiplier(predictors) * units.true_shift(self.spec, vector, predictors)
+            return answer - units.shift_in_h(self.spec, vector, predictors)
         return answer
 
     def over_rows(
