@@ -175,3 +175,14 @@ def test_a_spread_that_goes_up_and_down(formula):
     quantiles = model.predict(pd.DataFrame({"x": grid}), "quantile", p=[0.1587, 0.8413]).to_numpy()
     assert model.converged
     np.testing.assert_allclose(np.diff(quantiles)[:, 0] / 2, np.exp(0.7 * wave(grid)), rtol=0.2)
+
+
+@pytest.mark.parametrize("bs", OPEN)
+def test_rounding_decides_no_sign_of_a_coefficient(bs):
+    """Other units change only the last bits of the knots, as another processor would."""
+    first, *others = (
+        fitted(f"s(x, bs={bs!r}, k=6, df=4)", wave(DATA.x), data=DATA.assign(x=unit * DATA.x + 0.1)).coef()
+        for unit in (1, 3, 7, 0.3, 11)
+    )
+    for other in others:
+        np.testing.assert_allclose(other, first, rtol=1e-5)

@@ -37,7 +37,9 @@ def thin_plate(request: Request) -> Margin:
     if dimension == 1 and order == 2:
         values = ThinPlateBasis.around(knots, np.ones(1), order, size).design(points + 0.5)
         # These are natural cubic splines, which are far cheaper to evaluate as such.
-        return CubicBasis.spanning(points[:, 0], fixed_signs(np.linalg.qr(values / np.abs(values).max(0))[0]))
+        cubic = CubicBasis.spanning(points[:, 0], np.linalg.qr(values / np.abs(values).max(0))[0])
+        # The constant is the first of those columns, so rounding decides the signs that `spanning` gives the others.
+        return replace(cubic, values=np.hstack([cubic.values[:, :1], fixed_signs(cubic.values[:, 1:])]))
     spread = np.ones(1) if dimension == 1 else np.unique(request.x, axis=0).std(0)
     basis = ThinPlateBasis.around(knots.scaled(spread), spread, order, size)
     basis = basis if request.m is None else basis.without_noise(request)
