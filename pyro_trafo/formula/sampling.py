@@ -22,6 +22,8 @@ from .syntax.lags import OWN
 CLUSTERS = f"{OWN}cluster"
 #: With fewer clusters, tests reject clearly too often, even against a t distribution.
 _FEW_CLUSTERS = 15
+#: The limits of a level that lies in fewer clusters than this cover less than 92%.
+_FEW_CLUSTERS_OF_LEVEL = 8
 #: Weights that were computed can miss a whole number by rounding.
 _ROUNDING = 1e-6
 
@@ -127,3 +129,22 @@ def check_clusters(name: str, clusters: Tensor, blocks: list[Block], columns: li
             f"{few(confined)}: a level has all its rows in one cluster of {name!r}, so its cluster error is too small, "
             "and so are the bands of its predictions. The other terms are not affected. Merge rare levels."
         )
+    pairs = [(block, own) for block, own in zip(blocks, columns, strict=True) if key_of(block) not in confined]
+    if len(distinct) >= _FEW_CLUSTERS and (rare := [key_of(b) for b, own in pairs if _has_rare_level(b, own, codes)]):
+        warn(
+            f"{few(rare)}: a level occurs in fewer than {_FEW_CLUSTERS_OF_LEVEL} clusters of {name!r}, so its standard "
+            "error and its p-value in the summary are too small. Take the p-value from anova(), which allows for "
+            "that, or merge rare levels."
+        )
+
+
+def _has_rare_level(block: Block, columns: list[Any], clusters: np.ndarray) -> bool:
+    """A column of two numbers, such as a treatment coded 0 and 1, counts as a factor."""
+    if block.form == "network" or not (block.is_linear or isinstance(block.term, Factor)):
+        return False
+    levels = [column.codes for column in columns if isinstance(column, pd.Categorical)]
+    numbers = [
+        np.asarray(column).reshape(len(clusters), -1) for column in columns if not isinstance(column, pd.Categorical)
+    ]
+    levels += [own[:, 0] for own in numbers if own.shape[1] == 1 and len(pd.unique(own[:, 0])) == 2]
+    return bool(levels) and pd.Series(clusters).groupby(levels).nunique().min() < _FEW_CLUSTERS_OF_LEVEL

@@ -19,6 +19,7 @@ from ..terms.factor import Factor
 from .coefficients import ADDITIVE_PARTS, coefficient_series, coefficient_table, names_at
 from .fit import PointFit
 from .summary_display import Summary
+from .testing.many_coefficients import excess_rejections
 from .testing.terms import penalised_tests
 
 #: A summary lists the thresholds of an ordinal response unless it has more than this many, with their effects.
@@ -95,7 +96,7 @@ def summarise(fit: PointFit) -> Summary:
     if _has_ratio(layout.latent.name):
         with np.errstate(over="ignore"):
             tables["shifting"] = tables["shifting"].assign(**{"exp(coef)": np.exp(tables["shifting"]["coef"])})
-    p_values = {label: test.p_value for label, test in penalised_tests(fit).items()}
+    p_values = {label: test.p_value for label, test in penalised_tests(fit, with_robust=False).items()}
     smooths = pd.DataFrame(
         [
             (float(estimate.edf[q.where].sum()), q.where.stop - q.where.start, p_values.get(q.label, np.nan))
@@ -111,7 +112,7 @@ def summarise(fit: PointFit) -> Summary:
         tables["scaling"],
         tables["autoregressive"],
         smooths,
-        _notes(spec, estimate),
+        _notes(spec, estimate) + ([caution] if (caution := excess_rejections(fit, 1)) else []),
         _thresholds(spec, estimate),
     )
 

@@ -1,7 +1,7 @@
 """How often each test rejects a true null hypothesis: python -m tests.studies.levels STUDY [replicates] [first].
 
-The studies are `plain` and `robust`. Models have their default settings and 200 rows, and each replicate is seeded by
-its number. The shares so far are printed after every 100 replicates.
+The studies are `plain`, `robust` and `small`. Models have their default settings and 200 rows, and each replicate is
+seeded by its number. The shares so far are printed after every 100 replicates.
 """
 
 import sys
@@ -61,9 +61,27 @@ def robust(kind, generator):
     }
 
 
+def small(kind, generator):
+    """Groups of ten rows; and 30 clusters, which a factor divides into 6, 9 and 15."""
+    data = with_response(kind, covariates(generator), generator)
+    null = fitted(kind, "~ x", data)
+    found = {
+        "random effect in the scale": added_term(kind, "~ x | s(g, bs='re')", data, null),
+        "20 strata": added_term(kind, "| C(g) ~ x", data, null),
+        "robust: factor of 20 levels": fitted(kind, "~ x + C(g)", data, robust=True).anova().p_value["C(g)"],
+    }
+    data = with_response(kind, covariates(generator, groups=30), generator, correlation=0.4)
+    data = data.assign(arm=np.digitize(data.g, [6, 15]), w=generator.uniform(1, 3, len(data)))
+    model = fitted(kind, "~ x + t + C(arm)", data, cluster="g", weights="w")
+    return found | {
+        "cluster: factor of the cluster": model.anova().p_value["C(arm)"],
+        "cluster: one of its coefficients in the summary": model.summary().coefficients.p["C(arm)[T.2]"],
+    }
+
+
 def main(study, replicates=1000, first=0):
     warnings.simplefilter("ignore")
-    one, found = {"plain": plain, "robust": robust}[study], {kind: [] for kind in KINDS}
+    one, found = {"plain": plain, "robust": robust, "small": small}[study], {kind: [] for kind in KINDS}
     for count, replicate in enumerate(range(int(first), int(first) + int(replicates)), 1):
         for number, kind in enumerate(KINDS):
             found[kind].append(one(kind, np.random.default_rng([number, replicate])))

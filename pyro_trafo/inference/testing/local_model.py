@@ -60,7 +60,7 @@ class LocalModel:
         """For the coefficients in `index`, which are not the baseline's. None if the information is not definite."""
         others = self.kept.index_fill(0, index, False)
         own = (torch.arange(self.layout.size) == index[:, None]).double()
-        cross = self._to_estimated(torch.stack([self.expansion.information.times(one) for one in own], 1))
+        cross = self.to_estimated(torch.stack([self.expansion.information.times(one) for one in own], 1))
         if (regression := self._regression(others, cross)) is None:
             return None
         information = _symmetric(cross[index] - cross.T @ regression)
@@ -84,10 +84,10 @@ class LocalModel:
             by_row, with_z, with_width = z * in_z + w * in_width, zz * in_z + zw * in_width, zw * in_z + ww * in_width
             gradient += by_row.sum(0)
             information += in_z.T @ with_z + in_width.T @ with_width
-            cross += _as_matrix(own, ones, None).transposed_times(with_z)
+            cross += as_matrix(own, ones, None).transposed_times(with_z)
             if own.slopes.w is not None:
-                cross += _as_matrix(own, 0 * ones, ones).transposed_times(with_width)
-        cross = self._to_estimated(cross)
+                cross += as_matrix(own, 0 * ones, ones).transposed_times(with_width)
+        cross = self.to_estimated(cross)
         if (regression := self._regression(self.kept, cross)) is None:
             return None
         score, rows = self._total.gradient @ regression - gradient, in_memory(self.rows, "This test")
@@ -95,6 +95,10 @@ class LocalModel:
         products = functools.partial(self._score_products, directions, rank, regression)
         variance = products(rows)[0] if layout.robust else None
         gain = functools.partial(self._gain_along, directions, rank, regression)
+
+        def by_unit() -> tuple[Tensor, Tensor]:
+            return self._unit_scores(directions, rank, regression, rows)[0], self._copies(rows)
+
         if rows.table.entry is not None or _is_indefinite(information, marginal):
             # Where the likelihood is not concave, the observed information can be near zero or below it by chance.
             information, marginal = products(rows.replace(outcome=rows.outcome.replace(clusters=None)))
@@ -104,33 +108,44 @@ class LocalModel:
                 # No gain at all means that every step overflowed.
                 return min(gain(step) or _HUGE, float(step @ score))
 
-            return EfficientScore(score, information, marginal, variance, None if layout.robust else bounded_gain)
-        return EfficientScore(score, information, marginal, variance, gain)
+            return EfficientScore(
+                score, information, marginal, variance, None if layout.robust else bounded_gain, by_unit
+            )
+        return EfficientScore(score, information, marginal, variance, gain, by_unit)
 
     def _score_products(
         self, directions: list[Direction], rank: Rank, regression: Tensor, rows: Observations
     ) -> tuple[Tensor, Tensor]:
         """The summed outer products of the units' efficient scores, and the summed squares of their plain scores."""
+        efficient, plain = (
+            own / self._copies(rows).sqrt()[:, None] for own in self._unit_scores(directions, rank, regression, rows)
+        )
+        return efficient.T @ efficient + _form(self._penalty_matrix, regression), plain.square().sum(0)
+
+    def _copies(self, rows: Observations) -> Tensor:
+        """A frequency counts so many independent rows."""
+        return self.vector.new_ones(1) if rows.outcome.weights is None or self.layout.robust else rows.outcome.weights
+
+    def _unit_scores(
+        self, directions: list[Direction], rank: Rank, regression: Tensor, rows: Observations
+    ) -> tuple[Tensor, Tensor]:
+        """Each unit's efficient score, and its plain one."""
         units = scores.unit_scores(rows, self.layout, self.linear)
         plain = self.vector.new_zeros(len(units.scores.dense), regression.shape[1])
         for own in self.pieces:
             in_z, in_width = changes(directions, rank, own)
             by_row = own.slopes.z[:, None] * in_z + (0.0 if own.slopes.w is None else own.slopes.w[:, None] * in_width)
             plain.index_add_(0, units.unit[own.piece.rows], by_row)
-        efficient = plain - units.scores.times(self._to_linear(regression))
-        if rows.outcome.weights is not None and not self.layout.robust:
-            # A frequency counts so many independent rows.
-            plain, efficient = (own / rows.outcome.weights.sqrt()[:, None] for own in (plain, efficient))
-        return efficient.T @ efficient + _form(self._penalty_matrix, regression), plain.square().sum(0)
+        return plain - units.scores.times(self.to_linear(regression)), plain
 
     def _gain_along(self, directions: list[Direction], rank: Rank, regression: Tensor, step: Tensor) -> float:
         """Twice the most that the penalised log-likelihood gains along a step, which the other coefficients follow."""
-        following, moves = self._to_linear(-regression @ step[:, None]), []
+        following, moves = self.to_linear(-regression @ step[:, None]), []
         for own in self.pieces:
             (in_z, in_width), ones = changes(directions, rank, own), torch.ones_like(own.slopes.z)
-            in_z, in_width = in_z @ step + _as_matrix(own, ones, None).times(following)[:, 0], in_width @ step
+            in_z, in_width = in_z @ step + as_matrix(own, ones, None).times(following)[:, 0], in_width @ step
             if own.slopes.w is not None:
-                in_width += _as_matrix(own, 0 * ones, ones).times(following)[:, 0]
+                in_width += as_matrix(own, 0 * ones, ones).times(following)[:, 0]
             moves.append((in_z, in_width))
         penalty = replace(self.penalty, sparse=None)
 
@@ -171,18 +186,18 @@ class LocalModel:
         covariance = covariance_among(self.layout, self._total.information, others, self.vector)
         return None if covariance is None else covariance.factor.solve(cross * covariance.kept[:, None])
 
-    def _to_estimated(self, gradients: Tensor) -> Tensor:
+    def to_estimated(self, gradients: Tensor) -> Tensor:
         if not self.layout.coordinates.is_raw:
             return gradients
         return torch.from_numpy(scores.raw_jacobian(self.layout, self.vector).T @ gradients.numpy())
 
-    def _to_linear(self, steps: Tensor) -> Tensor:
+    def to_linear(self, steps: Tensor) -> Tensor:
         if not self.layout.coordinates.is_raw:
             return steps
         return torch.from_numpy(scores.raw_jacobian(self.layout, self.vector) @ steps.numpy())
 
 
-def _as_matrix(rows: RowDerivatives, in_z: Tensor, in_width: Tensor | None) -> RowMatrix:
+def as_matrix(rows: RowDerivatives, in_z: Tensor, in_width: Tensor | None) -> RowMatrix:
     return RowMatrix.of(rows.layout, len(in_z), [(torch.arange(len(in_z)), rows.chained(in_z, in_width))])
 
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.special import expit
 from scipy.stats import pearson3
+from torch import Tensor
 
 from ...design.partitioned import in_memory
 from ...design.rows import Indexed
@@ -184,6 +185,29 @@ def _beside_other_effects(working: _WorkingModel, tested: sparse.csr_array) -> S
         return NOTHING_TO_TEST
     tail = _upper_tail(factors @ squares - efficient.trace(), second, max(8 * efficient.trace_of_cube(), 0.0))
     return _reported(float(belongs[0] @ squares), parts[0], tail)
+
+
+def sign_flip_p_value(scores: Tensor, copies: Tensor, sizes: Tensor) -> float:
+    """The chance that the levels' totals would be as large if each row's score had a random sign.
+
+    This is the test of Hemerik, Goeman and Finos (2020, Journal of the Royal Statistical Society B 82), with the
+    distribution taken from its cumulants. It needs no information matrix.
+
+    Args:
+        scores: Each row's efficient score for each level, `(rows, levels)`.
+        copies: The number of independent rows that each stands for.
+        sizes: The levels' numbers of rows, by which the largest are kept from deciding the test alone.
+    """
+    single = scores * (sizes + sizes.mean()).rsqrt() / copies[:, None]
+    weighted, own = single * copies[:, None], single.square().sum(1)
+    variance = weighted.T @ single
+    # A row's product with itself is the same under either sign, and so adds nothing to the cumulants.
+    second = 2 * float(variance.square().sum() - (copies * own**2).sum())
+    if not second > _SPANNED * float(variance.square().sum()):
+        return 1.0
+    with_all = (single @ variance * single).sum(1)
+    third = 8 * float((variance @ variance * variance).sum() + (copies * (2 * own**3 - 3 * own * with_all)).sum())
+    return _upper_tail(float(weighted.sum(0).square().sum() - variance.trace()), second, max(third, 0.0))
 
 
 def _upper_tail(excess: float, second: float, third: float) -> float:

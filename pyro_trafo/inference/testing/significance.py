@@ -50,6 +50,8 @@ class EfficientScore(NamedTuple):
     variance: Tensor | None
     #: Gives twice the most that the log-likelihood gains along a step in the coefficients, if that can be worked out.
     gain_along: Callable[[Tensor], float] | None = None
+    #: Gives each independent unit's part of the score, as a row, and the number of copies that it stands for.
+    by_unit: Callable[[], tuple[Tensor, Tensor]] | None = None
 
     def given(self, tested: Tensor, others: Tensor) -> "EfficientScore":
         """The `tested` part, once the coefficients in `others` are estimated too."""
@@ -86,13 +88,16 @@ def chi_square_test(statistic: float, df: float) -> Significance:
     return Significance(statistic, float(df), float(chdtrc(df, statistic)))
 
 
-def score_test(efficient: EfficientScore, penalties: list[Tensor], df: float = math.inf) -> Significance:
+def score_test(
+    efficient: EfficientScore, penalties: list[Tensor], df: float = math.inf, *, inflation: float = 1.0
+) -> Significance:
     """The test that the coefficients are zero.
 
     Args:
         efficient: Their efficient score.
         penalties: The matrices of their penalties, on any scale.
         df: The degrees of freedom of `efficient.variance`, if it was estimated apart from the score's own size.
+        inflation: Bartlett's factor: the mean of the likelihood ratio of unpenalised coefficients, over their number.
     """
     root = _inverse_root(efficient.information, efficient.marginal)
     if not root.shape[1]:
@@ -104,7 +109,7 @@ def score_test(efficient: EfficientScore, penalties: list[Tensor], df: float = m
     if efficient.gain_along is not None and (shares == 1).all() and (variance is None or len(normal) > 1):
         # The observed information is noisy in small strata, where Rao's statistic is then too large. The likelihood
         # ratio along the Newton step is the same in large samples, and much nearer to a chi-square in small ones.
-        statistic = efficient.gain_along(root @ normal)
+        statistic = efficient.gain_along(root @ normal) / inflation
         return chi_square_test(statistic, len(normal)) if variance is None else _rao_scott(statistic, variance)
     if variance is not None:
         # Few clusters inform few directions, and the smoothest ones matter most. The unpenalised ones are all needed.

@@ -5,6 +5,8 @@ rank. This is Neyman's smooth test, as Kraus (2007, Lifetime Data Analysis 13) u
 step towards the alternative, so the baselines' bounds do not matter.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,7 @@ from ...formula.blocks import Block
 from ...inference.smoothing.selection import fixed_penalty
 from ...inference.testing.directions import BASELINE, SHIFT, WHOLE, Direction
 from ...inference.testing.local_model import LocalModel
-from ...inference.testing.random_effects import indexed_matrix, random_effect_test
+from ...inference.testing.random_effects import indexed_matrix, random_effect_test, sign_flip_p_value
 from ...inference.testing.significance import UNTESTED, Significance, score_test
 from ...memory import memory_limit
 from ...terms.factor import RandomEffect
@@ -33,6 +35,8 @@ _MAX_DEGREE, _EVENTS_PER_DEGREE = 3, 12
 #: The chi-square serves for baselines by stratum if they are straight or have at most so many thresholds, and if each
 #: added parameter has so many rows.
 _FEW_THRESHOLDS, _ROWS_PER_PARAMETER = 6, 15
+#: The chi-square's small bias adds up over the parameters, so with very many each needs this multiple of their root.
+_ROWS_PER_ROOT = 2.5
 #: A column that keeps less than this share of its length is spanned by others.
 _SPANNED = 1e-7
 #: At two rows to a level, score tests of the baseline's shape reject up to a quarter of true nulls; at five they hold.
@@ -152,7 +156,32 @@ def score_test_of(
         ones = torch.ones(len(rows), 1, dtype=torch.float64)
         directions += [Direction(ones, degree) for degree in range(1, _MAX_DEGREE + 1)]
     efficient = null.added_score(directions)
-    return UNTESTED if efficient is None else score_test(efficient, penalties)
+    if efficient is None:
+        return UNTESTED
+    is_normal_strata = layout.latent.name == "normal" and not (layout.basis.has_discrete_domain or layout.robust)
+    strata = [own.columns for own in directions if own.shape == 0]
+    inflation = 1 + _bartlett_excess(torch.cat(strata, 1), rows) if strata and is_normal_strata else 1.0
+    found = score_test(efficient, penalties, inflation=inflation)
+    is_random_scale = all(isinstance(block.term, RandomEffect) and block.part == "scaling" for block in blocks)
+    if of_basis or layout.robust or not is_random_scale or efficient.by_unit is None or math.isnan(found.p_value):
+        return found
+    # The scores of a group's scale are skewed, which makes each of two tests reject too often: the first under an
+    # extreme-value distribution, the second under a normal one. So both must reject.
+    scores, copies = efficient.by_unit()
+    sizes = (torch.cat([own.columns for own in directions], 1).square() * copies[:, None]).sum(0)
+    return found._replace(p_value=max(found.p_value, sign_flip_p_value(scores, copies, sizes)))
+
+
+def _bartlett_excess(columns: Tensor, rows: Observations) -> float:
+    """The share by which the likelihood ratio for the means and spreads of normal strata exceeds its chi-square.
+
+    It is `11 / (12 m)` for strata of m rows (Bartlett 1937, Proceedings of the Royal Society A 160; Box 1949,
+    Biometrika 36). A row's leverage stands for `1 / m`, so that strata may differ in size.
+    """
+    weights = torch.ones_like(rows.outcome.lower) if rows.outcome.weights is None else rows.outcome.weights
+    inverse = torch.linalg.pinv((columns * weights[:, None]).T @ columns, rtol=1e-10, hermitian=True)
+    leverages = (columns @ inverse * columns).sum(1)
+    return 11 / 12 * float(weights @ leverages**2 / (weights @ leverages).clamp(min=1.0))
 
 
 def _suits_random_effect_test(null: LocalModel, rows: Observations, blocks: list[Block]) -> bool:
@@ -189,7 +218,8 @@ def has_regular_baselines(fit: PointFit, added: float) -> bool:
     assert estimate.edf is not None
     is_short = is_straight(layout) or (fit.spec.response.levels is not None and layout.basis.size <= _FEW_THRESHOLDS)
     is_on_bound = (estimate.vector <= layout.lower + 1e-9) & (estimate.edf > 0)
-    return is_short and not is_on_bound.any() and fit.counts.used >= _ROWS_PER_PARAMETER * added
+    needed = added * max(_ROWS_PER_PARAMETER, _ROWS_PER_ROOT * max(added, 0) ** 0.5)
+    return is_short and not is_on_bound.any() and fit.counts.used >= needed
 
 
 def _columns_and_penalties(

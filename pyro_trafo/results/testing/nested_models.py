@@ -21,6 +21,7 @@ from .alternatives import (
     quadratics_of,
     score_test_of,
 )
+from .many_coefficients import warn_of_many_coefficients
 from .terms import TermTests
 
 #: A cubic polynomial has so many coefficients, and they rarely rest on a bound.
@@ -61,6 +62,8 @@ def likelihood_ratio_test(larger: PointFit, smaller: Fit | None) -> LikelihoodRa
             "These models cannot be tested: that needs fits that have converged, fewer added coefficients than "
             f"clusters, and at most {MAX_DIRECTIONS:,} added columns. Merge levels, or compare their aic."
         )
+    if method in ("likelihood ratio", "Wald"):
+        warn_of_many_coefficients(larger, [found.df])
     result = LikelihoodRatioTest(*found)
     result.method = method
     return result

@@ -1,14 +1,19 @@
 """A test of each term of a fit, given all the others."""
 
 import functools
+import math
 
 import pandas as pd
+from torch import Tensor
 
 from ...design.partitioned import Partitioned, in_memory
 from ...design.penalties import Quadratic
+from ...design.tabulated import Observations
 from ...errors import DataError, TrafoWarning, warn
 from ...formula.blocks import Block
 from ...formula.placement import key_of
+from ...inference.covariance import Covariance
+from ...inference.testing.few_clusters import MAX_NUMBERS, adjusted_wald_test
 from ...inference.testing.local_model import LocalModel
 from ...inference.testing.null_models import without_baselines, without_coefficients
 from ...inference.testing.significance import (
@@ -32,9 +37,13 @@ from .alternatives import (
     quadratics_of,
     score_test_of,
 )
+from .many_coefficients import warn_of_many_coefficients
 
 #: The most coefficients in one Wald test: their covariance is a dense matrix.
 _MAX_WALD = 5000
+#: A sandwich's noise inflates Wald's statistic for q coefficients noticeably, unless there are so many times
+#: `q ** 1.5` clusters or rows.
+_AMPLE_UNITS = 10
 
 
 class TermTests:
@@ -78,6 +87,8 @@ class TermTests:
 
     def of_terms(self, blocks: list[Block]) -> Significance:
         """One test of several terms that need no refit."""
+        if len(blocks) == 1 and (recorded := (self.fit.recorded_tests or {}).get(key_of(blocks[0]))) is not None:
+            return recorded
         quadratics = [quadratic for block in blocks for quadratic in quadratics_of(self.layout, block)]
         return self.of_coefficients([block.where for block in blocks], quadratics)
 
@@ -90,11 +101,28 @@ class TermTests:
         if len(index) > (MAX_DIRECTIONS if quadratics else _MAX_WALD):
             return UNTESTED
         if not quadratics:
-            return wald_test(self.fit.estimate.vector[index], covariance.block(index), covariance.df)
+            return self._wald_test(covariance, index)
         efficient = None if self.model is None else self.model.term_score(index)
         return (
             UNTESTED if efficient is None else score_test(efficient, penalty_matrices(quadratics, index), covariance.df)
         )
+
+    def _wald_test(self, covariance: Covariance, index: Tensor) -> Significance:
+        plain = wald_test(self.fit.estimate.vector[index], covariance.block(index), covariance.df)
+        if covariance.meat is None or math.isnan(plain.p_value):
+            return plain
+        count, units = len(index), covariance.meat.n_clusters or self.fit.counts.used
+        if isinstance(self.fit.observations, Observations) and units * count**2 <= MAX_NUMBERS:
+            assert self.model is not None
+            return adjusted_wald_test(self.model, covariance, index)
+        if units < _AMPLE_UNITS * count**1.5:
+            warn(
+                f"The robust test of {count:,} coefficients rests on only {units:,} clusters or rows, so it rejects "
+                "too often. The adjustment for that needs the training rows in memory, and a term of moderate size. "
+                "Fit the model to a frame in memory, or merge levels.",
+                TrafoWarning,
+            )
+        return plain
 
 
 def tested_blocks(fit: PointFit) -> list[Block]:
@@ -107,25 +135,34 @@ def anova(fit: PointFit) -> pd.DataFrame:
     if fit.spec.autoregression is not None:
         results[fit.spec.autoregression.label] = tests.of_coefficients([fit.spec.layout.autoregressive], [])
     warn_of_networks(fit)
+    warn_of_many_coefficients(fit, [results[label].df for label in _plain_labels(fit)])
     return as_frame(results)
 
 
-def penalised_tests(fit: PointFit) -> dict[str, Significance]:
+def penalised_tests(fit: PointFit, *, with_robust: bool = True) -> dict[str, Significance]:
     """The tests that a summary shows and a file keeps: by the label of each penalised term, and of each penalty.
 
-    Those that the rows at hand do not allow are left out.
+    Those that the rows at hand do not allow are left out. `with_robust` adds the robust tests of the other terms, which
+    need the rows too.
     """
     if fit.observations is None:
         return dict(fit.recorded_tests or {})
     tests, results, is_partitioned = TermTests(fit), {}, isinstance(fit.observations, Partitioned)
     for block in tested_blocks(fit):
         quadratics = quadratics_of(tests.layout, block)
-        if not quadratics or (is_partitioned and (tests.needs_refit(block) or tests.layout.networks)):
+        is_adjusted = with_robust and tests.layout.robust and not (is_partitioned or tests.needs_refit(block))
+        if not (quadratics or is_adjusted) or (is_partitioned and (tests.needs_refit(block) or tests.layout.networks)):
             continue
         results[key_of(block)] = tests.of_term(block)
         if len(quadratics) > 1 and not tests.needs_refit(block):
             results |= {q.label: tests.of_coefficients([q.where], [q]) for q in quadratics if q.label not in results}
     return results
+
+
+def _plain_labels(fit: PointFit) -> set[str]:
+    layout = fit.spec.layout
+    blocks = [block for block in tested_blocks(fit) if block.form != "mixture"]
+    return {key_of(block) for block in blocks if not (quadratics_of(layout, block) or is_sparse(layout, block))}
 
 
 def warn_of_networks(fit: PointFit) -> None:
