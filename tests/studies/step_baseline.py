@@ -1,4 +1,4 @@
-"""Coverage and levels under a step baseline: `python -m tests.studies.step_baseline [REPLICATES]`."""
+"""Coverage and levels under a step baseline: `python -m tests.studies.step_baseline [REPLICATES] [FIRST]`."""
 
 import sys
 import warnings
@@ -34,10 +34,10 @@ def replicate(left, count, strata, seed):
     }
 
 
-def main(replicates=400):
+def main(replicates=400, first=0):
     warnings.filterwarnings("ignore", ".*strata for", pt.DataWarning)
     found = {
-        name: pd.DataFrame([replicate(*case, seed) for seed in range(replicates)]).astype(float).mean()
+        name: pd.DataFrame([replicate(*case, seed) for seed in range(first, first + replicates)]).astype(float).mean()
         for name, case in CASES.items()
     }
     print(pd.DataFrame(found).T.round(3).to_string())

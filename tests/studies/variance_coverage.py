@@ -22,13 +22,35 @@ def replicate(kind, groups, size, sd, generator):
     return {"covered": found.lower <= 1 <= found.upper, "too low": found.upper < 1, "sd / truth": found.sd}
 
 
-def main(replicates=200, first=0):
+def other_terms(kind, generator):
+    """30 groups of six rows, with a random intercept and slope, or with a random scale."""
+    data, effects = covariates(generator, 180, 30), generator.normal(size=(3, 30))
+    intercept, slope, scaling = 0.7 * effects[:, data.g]
+    both = with_response(kind, data, generator, shift=intercept + slope * data.z)
+    scaled = with_response(kind, data, generator, scale=np.exp(scaling / 2))
+    tables = [
+        fitted(kind, "~ x + s(g, bs='re') + s(g, z, bs='re')", both).variance_components() / KINDS[kind][2],
+        fitted(kind, "~ x | s(g, bs='re')", scaled).variance_components(),
+    ]
+    found = pd.concat(tables)
+    return dict(zip(("intercept", "slope", "scale"), (found.lower <= 0.7) & (found.upper >= 0.7), strict=True))
+
+
+def main_of_other_terms(replicates, first):
+    for number, kind in enumerate(KINDS):
+        generators = (np.random.default_rng([number, seed]) for seed in range(first, first + replicates))
+        shares = 100 * pd.DataFrame([other_terms(kind, own) for own in generators]).mean()
+        print(kind, shares.round(1).to_dict(), flush=True)
+
+
+def main(replicates=200, first=1000):
     warnings.simplefilter("ignore")
     for place, case in enumerate(CASES):
         for number, kind in enumerate(KINDS):
             generators = (np.random.default_rng([number, place, seed]) for seed in range(first, first + replicates))
             shares = 100 * pd.DataFrame([replicate(kind, *case, own) for own in generators]).mean()
             print(case, kind, shares.round(1).to_dict(), flush=True)
+    main_of_other_terms(replicates // 2, first)
 
 
 if __name__ == "__main__":
