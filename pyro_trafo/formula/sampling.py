@@ -146,5 +146,10 @@ def _has_rare_level(block: Block, columns: list[Any], clusters: np.ndarray) -> b
     numbers = [
         np.asarray(column).reshape(len(clusters), -1) for column in columns if not isinstance(column, pd.Categorical)
     ]
-    levels += [own[:, 0] for own in numbers if own.shape[1] == 1 and len(pd.unique(own[:, 0])) == 2]
+    levels += [own[:, 0] for own in numbers if own.shape[1] == 1 and _has_two_values(own[:, 0])]
     return bool(levels) and pd.Series(clusters).groupby(levels).nunique().min() < _FEW_CLUSTERS_OF_LEVEL
+
+
+def _has_two_values(column: np.ndarray) -> bool:
+    # The first rows rule out a continuous column, whose distinct values are slow to count.
+    return len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
