@@ -10,7 +10,11 @@ import torch
 from scipy import optimize, special, stats
 
 import pyro_trafo as pt
+from pyro_trafo.inference.hessian.derivatives import Likelihood
+from pyro_trafo.inference.testing.quadrature import integrated
 from pyro_trafo.inference.testing.random_effects import sign_flip_p_value
+from pyro_trafo.models.interface import fit_of
+from pyro_trafo.results.testing.alternatives import local_model
 
 from .simulated import covariates, fitted, with_response
 
@@ -56,6 +60,56 @@ def test_the_limits_for_binary_triples_are_those_of_the_exact_likelihood():
     found = pt.PolrNN("y ~ s(g, bs='re')", data).fit().variance_components()
     # The reference does not allow for the intercept's estimation, which widens the sd by about 1%.
     np.testing.assert_allclose(found.iloc[0, 1:], profile_limits(deviance), rtol=0.025)
+
+
+def with_random_scale(kind, seed):
+    generator = np.random.default_rng(seed)
+    data = covariates(generator, 180, 30)
+    return with_response(kind, data, generator, scale=np.exp(0.35 * generator.normal(size=30))[data.g])
+
+
+@pytest.mark.filterwarnings("ignore::pyro_trafo.TrafoWarning")
+@pytest.mark.parametrize(
+    ("kind", "terms", "options"),
+    [
+        ("continuous", "| f ~ x | z + s(g, bs='re')", {"order": 3}),
+        ("continuous", "~ x | z + s(g, bs='re')", {"order": 3, "scale_shift": True}),
+        ("continuous", "~ x + s(g, bs='re') | z", {"order": 3, "scale_shift": True}),
+        ("censored", "~ x | s(g, z, bs='re')", {"order": 3}),
+        ("censored", "~ x | s(g, bs='re')", {"basis": "step"}),
+        ("ordinal", "~ x | z + s(g, bs='re')", {}),
+    ],
+)
+def test_the_integral_over_an_effect_and_its_gradient_are_those_of_a_fine_grid(kind, terms, options):
+    model = local_model(fit_of(fitted(kind, terms, with_random_scale(kind, 1), **options)))
+    likelihood, precision = Likelihood(model.layout, model.rows), 4.0
+    where = next(own.where for own in model.penalty.quadratics if own.label != "baseline")
+    grid = torch.linspace(-3, 3, 61, dtype=torch.float64)
+
+    def on_grid(linear):
+        logs = torch.log_softmax(-precision * grid**2 / 2, 0)[:, None].repeat(1, 30)
+        for own, effect in zip(logs, grid, strict=True):
+            moved = linear.index_fill(0, torch.arange(where.start, where.stop), effect)
+            for piece in likelihood.pieces:
+                own.index_add_(0, piece.rows % 30, likelihood.row_values(piece, moved).log_likelihoods)
+        return -float(logs.logsumexp(0).sum())
+
+    found = integrated(likelihood, model.linear, where, precision)
+    assert found.value + 15 * np.log(2 * np.pi) == pytest.approx(on_grid(model.linear), abs=2e-3)
+    # Every coefficient moves by a share of itself, so that no increment turns negative.
+    step = 1e-5 * model.linear * torch.from_numpy(np.random.default_rng(0).uniform(0, 1, len(model.linear)))
+    change = (on_grid(model.linear + step) - on_grid(model.linear - step)) / 2
+    assert float(found.gradient @ step) == pytest.approx(change, rel=2e-3)
+
+
+def test_the_limits_of_a_random_scale_are_about_as_wide_under_a_flexible_baseline_as_under_the_true_one():
+    for seed in range(12):
+        data = with_random_scale("censored", seed)
+        flexible, weibull = (
+            model("Surv(y, event) ~ x | s(g, bs='re')", data).fit().variance_components().iloc[0]
+            for model in (pt.CoxphNN, pt.SurvregNN)
+        )
+        assert flexible.upper - flexible.lower > 0.6 * (weibull.upper - weibull.lower)
 
 
 def test_the_cluster_test_of_two_equal_arms_is_the_t_test_of_the_clusters_means():

@@ -33,7 +33,8 @@ def other_terms(kind, generator):
         fitted(kind, "~ x | s(g, bs='re')", scaled).variance_components(),
     ]
     found = pd.concat(tables)
-    return dict(zip(("intercept", "slope", "scale"), (found.lower <= 0.7) & (found.upper >= 0.7), strict=True))
+    covered = dict(zip(("intercept", "slope", "scale"), (found.lower <= 0.7) & (found.upper >= 0.7), strict=True))
+    return covered | {"scale: sd / truth": found.sd.iloc[2] / 0.7}
 
 
 def main_of_other_terms(replicates, first):

@@ -36,6 +36,8 @@ _LARGE_LEVEL, _MANY_ROWS = 200, 10_000
 _GAIN_TOLERANCE, _MOST_STEPS = 2e-3, 40
 #: A step that has been halved so often without a gain is lost in the error of the quadrature.
 _HALVINGS = 6
+#: This multiple of the diagonal makes up for baseline coefficients that the data do not determine.
+_LEAST_DAMPING = 1e-11
 #: The profile is interpolated between points that start this many standard errors apart, and then spread out.
 _FIRST_STEP, _STEP_GROWTH = 1.2, 1.3
 
@@ -54,7 +56,7 @@ def weight_limits(model: LocalModel, wanted: list[int], level: float) -> list[tu
                     _RefittedProfile(model, j, wanted, functools.partial(expanded.penalty, place)).limits(rise)
                 )
                 continue
-            except _RefitError:
+            except (_RefitError, FloatingPointError):
                 pass
         limits.append((expanded.limit(place, 0, rise), expanded.limit(place, 1, rise)))
     return limits
@@ -63,7 +65,8 @@ def weight_limits(model: LocalModel, wanted: list[int], level: float) -> list[tu
 def _suits_quadrature(model: LocalModel, where: slice) -> bool:
     layout, rows = model.layout, model.rows
     is_smooth = not (layout.coordinates.is_raw or layout.latent.kink_information)
-    if not (is_smooth and isinstance(rows, Observations) and where in layout.shift.indexed and model.kept[where].all()):
+    is_indexed = where in layout.shift.indexed + layout.slots("scaling").indexed
+    if not (is_smooth and isinstance(rows, Observations) and is_indexed and model.kept[where].all()):
         return False
     return len(rows) < max(_MANY_ROWS, _LARGE_LEVEL * (where.stop - where.start))
 
@@ -124,7 +127,7 @@ class _ExpandedProfile:
 
 
 class _RefittedProfile:
-    """Twice the negative restricted log-likelihood of one random effect in the shift.
+    """Twice the negative restricted log-likelihood of one random effect.
 
     It is a function of `log(1 + variance * information)`, for a level's typical information. On that scale it is
     nearly a parabola, and a variance of zero is an ordinary point.
@@ -214,12 +217,13 @@ class _RefittedProfile:
         """An increment of the baseline leaves its bound only if both the gradient and the step lead away from it."""
         on_bound = linear <= self.model.layout.lower + 1e-9
         free = self.model.kept & ~(on_bound & (gradient >= 0))
-        while (factor := penalised_factor(information, penalty, free)) is not None:
+        while True:
+            # A scale makes the likelihood lose its concavity away from the optimum.
+            factor, _ = information.plus_penalty(penalty).restricted(free).damped_factor(_LEAST_DAMPING)
             step = -factor.solve(gradient * free)
             if not (is_blocked := on_bound & free & (step < 0)).any():
                 return step
             free = free & ~is_blocked
-        raise _RefitError
 
     def _restriction(self, information: Information, penalty: Penalty, linear: Tensor) -> float:
         """What integrating out the other terms and the intercept adds, as REML does. It matters with few levels."""
