@@ -17,6 +17,8 @@ from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import lost_degrees, penalised_factor
 from .saturation import Saturation
 
+#: The criterion where the penalised Hessian is not definite.
+INDEFINITE = 1e100
 #: The step of the finite differences in log weights.
 _DIFFERENCE_STEP = 1e-4
 #: That in the coefficients, in standard errors. The log-determinant is nearly linear over it, and a shorter step
@@ -53,7 +55,7 @@ class Marginal:
         if not torch.equal(self.kept, self.moving):
             solver = penalised_factor(self.information, trial, self.moving)
         if factor is None or solver is None:
-            return 1e100, np.zeros_like(log_weights)
+            return INDEFINITE, np.zeros_like(log_weights)
         gradient_change = trial.gradient(self.mode) - self.penalty_gradient
         shift = -solver.solve(gradient_change * self.moving)
         mode = self.mode + shift

@@ -19,12 +19,14 @@ from ...design.penalties import Penalty, Quadratic
 from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
 from .degrees_of_freedom import log_weight_range, lost_degrees, penalised_factor, weights_for_df
-from .marginal import Marginal, log_determinant_gradient, on_range, with_weights
+from .marginal import INDEFINITE, Marginal, log_determinant_gradient, on_range, with_weights
 from .saturation import Saturation
 
 #: The most that a log weight moves in one round: the expansion holds near the current weights only.
 _MAX_RADIUS = 6.0
 _MAX_ROUNDS = 60
+#: A smaller fall of a log weight is as good as none.
+_LEAST_FALL = 1e-3
 #: After so many rounds, a change of the degrees of freedom below this ends the search.
 _PATIENT_ROUNDS, _NEGLIGIBLE_CHANGE = 10, 2e-3
 #: The log-determinant's gradient is computed again once the degrees of freedom have changed by this much.
@@ -139,8 +141,11 @@ class Smoother:
         return with_weights(penalty, weights)
 
     def _best(self, marginal: Marginal) -> Penalty:
+        values: list[float] = []
+
         def criterion(free: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = marginal(free[self.parameters])
+            values.append(value)
             return value, np.bincount(self.parameters, gradient)
 
         current = self._pooled(torch.cat([marginal.penalty.weights[j] for j in self.automatic]).log().numpy())
@@ -148,8 +153,23 @@ class Smoother:
         bounds = np.column_stack([current - self.radii, current + self.radii]).clip(lowest[:, None], highest[:, None])
         options = {"maxiter": 60, "gtol": 1e-4, "ftol": 1e-12}
         best = minimize(criterion, current, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        if INDEFINITE in values:
+            # The line search gives up at such a point, which would pass for convergence.
+            bounds[:, 0] = self._safely_definite(marginal, current, bounds[:, 0])
+            best = minimize(criterion, current, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         self._adapt_radii(best - current)
         return marginal.penalty_at(best[self.parameters])
+
+    def _safely_definite(self, marginal: Marginal, current: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+        """Raise the `lowest` log weights until the Hessian is definite there, with a margin.
+
+        Under a scale the likelihood is not concave, so its expansion needs some of the present penalty. The
+        log-determinant falls without bound near the edge, and the margin keeps the search away from there.
+        """
+        fall = np.maximum(current - lowest, 0)
+        while fall.max() > _LEAST_FALL and marginal((current - 2 * fall)[self.parameters])[0] == INDEFINITE:
+            fall /= 2
+        return np.maximum(current - fall, lowest)
 
     def _pooled(self, values: np.ndarray) -> np.ndarray:
         """From a value for each automatic weight to their mean for each free parameter."""

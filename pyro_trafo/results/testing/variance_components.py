@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from ...design.partitioned import Partitioned
@@ -10,6 +11,7 @@ from ...errors import DataError, TrafoWarning, warn
 from ...formula.blocks import Block
 from ...formula.placement import key_of
 from ...inference.testing.profile import weight_limits
+from ...messages import few
 from ...terms.factor import RandomEffect
 from ..fit import PointFit
 from .alternatives import local_model, quadratics_of
@@ -35,7 +37,20 @@ def variance_components(fit: PointFit, level: float) -> pd.DataFrame:
         )
     rows = [(_sd(block, float(smoothing[j])), *limits.get(key_of(block), unknown)) for j, block in terms.items()]
     index = pd.Index([key_of(block) for block in terms.values()], dtype=object, name="term")
-    return pd.DataFrame(rows, index, ["sd", "lower", "upper"], dtype=float)
+    table = pd.DataFrame(rows, index, ["sd", "lower", "upper"], dtype=float)
+    _warn_of_estimates_on_a_limit(table)
+    return table
+
+
+def _warn_of_estimates_on_a_limit(table: pd.DataFrame) -> None:
+    """The profile's limits were then widened to include the estimate, so the profile rejects it."""
+    is_on_a_limit = np.isclose(table[["lower", "upper"]], table[["sd"]], rtol=1e-9, atol=0).any(1)
+    if doubtful := list(table.index[is_on_a_limit]):
+        warn(
+            f"{few(doubtful)}: sd comes from Laplace's approximation, and the more accurate likelihood behind the "
+            "limits rejects it. The limits were widened to include it. Do not rely on sd, or on the fitted effects.",
+            TrafoWarning,
+        )
 
 
 def profile_limits(fit: PointFit, level: float) -> dict[str, tuple[float, float]]:
