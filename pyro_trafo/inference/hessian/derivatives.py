@@ -89,6 +89,11 @@ class Slopes(NamedTuple):
     ww: Tensor | None = None
     zw: Tensor | None = None
 
+    def weighted(self, weights: Tensor | None) -> "Slopes":
+        if weights is None:
+            return self
+        return Slopes(*(None if one is None else one * weights for one in self))  # type: ignore[arg-type]
+
 
 def row_slopes(
     latent: Latent, kind: int, z: Tensor, width: Tensor, log_likelihood: Tensor, kink_width: float
@@ -226,9 +231,7 @@ class Likelihood:
         """With the rows' weights."""
         latent = self.layout.latent
         slopes = row_slopes(latent, piece.kind, values.z, values.width, values.log_likelihoods, self.kink_width)
-        if piece.weights is None:
-            return slopes
-        return Slopes(*(None if one is None else one * piece.weights for one in slopes))  # type: ignore[arg-type]
+        return slopes.weighted(piece.weights)
 
     def _add_piece(
         self, piece: Piece, linear: Tensor, gradient: Tensor | None, information: BlockMatrix | BorderedSum | None

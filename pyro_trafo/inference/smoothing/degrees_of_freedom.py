@@ -18,11 +18,11 @@ from ..hessian.bordered import AnyCholesky, BorderedMatrix, Information
 #: Beyond it, the weaker of the two has a share of under 1e-5.
 _LOG_WEIGHT_MARGIN = 13.0
 #: This multiple of the diagonal makes up for baseline coefficients that the data do not determine.
-_DAMPING = 1e-11
+DAMPING = 1e-11
 
 
 def penalised_factor(information: Information, penalty: Penalty, kept: Tensor) -> AnyCholesky | None:
-    total = information.plus_penalty(penalty).plus_diagonal(_DAMPING * information.damping_unit())
+    total = information.plus_penalty(penalty).plus_diagonal(DAMPING * information.damping_unit())
     return total.restricted(kept).factor()
 
 
@@ -124,7 +124,7 @@ def _absorbed_by_many(layout: Layout, where: slice, information: BorderedMatrix)
         return (product[where] / (level @ product).clamp(min=1e-300).sqrt())[:, None]
     baselines = information.restricted(layout.mask([layout.baseline]) & ~layout.held)
     own = slice(where.start - information.split, where.stop - information.split)
-    values, vectors = torch.linalg.eigh(baselines.damped_factor(_DAMPING)[0].elimination.absorbed()[own, own])
+    values, vectors = torch.linalg.eigh(baselines.damped_factor(DAMPING)[0].elimination.absorbed()[own, own])
     return vectors * values.clamp(min=0).sqrt()
 
 

@@ -22,7 +22,7 @@ from ...design.tabulated import Observations
 from ..hessian.bordered import Information
 from ..hessian.derivatives import Likelihood
 from ..hessian.partitioned import likelihood_of
-from ..smoothing.degrees_of_freedom import log_weight_range, penalised_factor
+from ..smoothing.degrees_of_freedom import DAMPING, log_weight_range, penalised_factor
 from ..smoothing.marginal import Marginal, log_determinant_gradient, on_range
 from ..smoothing.saturation import Saturation
 from .local_model import LocalModel
@@ -36,8 +36,6 @@ _LARGE_LEVEL, _MANY_ROWS = 200, 10_000
 _GAIN_TOLERANCE, _MOST_STEPS = 2e-3, 40
 #: A step that has been halved so often without a gain is lost in the error of the quadrature.
 _HALVINGS = 6
-#: This multiple of the diagonal makes up for baseline coefficients that the data do not determine.
-_LEAST_DAMPING = 1e-11
 #: The profile is interpolated between points that start this many standard errors apart, and then spread out.
 _FIRST_STEP, _STEP_GROWTH = 1.2, 1.3
 
@@ -217,9 +215,10 @@ class _RefittedProfile:
         """An increment of the baseline leaves its bound only if both the gradient and the step lead away from it."""
         on_bound = linear <= self.model.layout.lower + 1e-9
         free = self.model.kept & ~(on_bound & (gradient >= 0))
+        penalised = information.plus_penalty(penalty)
         while True:
             # A scale makes the likelihood lose its concavity away from the optimum.
-            factor, _ = information.plus_penalty(penalty).restricted(free).damped_factor(_LEAST_DAMPING)
+            factor, _ = penalised.restricted(free).damped_factor(DAMPING)
             step = -factor.solve(gradient * free)
             if not (is_blocked := on_bound & free & (step < 0)).any():
                 return step

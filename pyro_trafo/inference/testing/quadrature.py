@@ -43,10 +43,10 @@ class _Rows(ABC):
     def at(self, effects: Tensor) -> tuple[Tensor, Slopes]:
         """The weighted log-likelihoods `(k, rows)` and their slopes, for k values `(k, levels)` of each effect."""
         layout, piece, _, _ = self.derivatives
-        (z, width), weights = self.moved(effects), 1.0 if piece.weights is None else piece.weights
+        z, width = self.moved(effects)
         own = log_contribution(layout.latent, z, (piece.kind,), z, width)
         slopes = row_slopes(layout.latent, piece.kind, z, width, own, 0.0)
-        return own * weights, Slopes(*(None if one is None else one * weights for one in slopes))  # type: ignore[arg-type]
+        return own if piece.weights is None else own * piece.weights, slopes.weighted(piece.weights)
 
     @abstractmethod
     def moved(self, effects: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,9 +111,8 @@ class _ScaledRows(_Rows):
         height, width = factors * self._height, factors * self.derivatives.values.width
         z, zz, w, ww, zw = (0.0 * height if one is None else one for one in slopes)
         first = z * height + w * width
-        return first * self.loadings, (
-            first + zz * height**2 + 2 * zw * height * width + ww * width**2
-        ) * self.loadings**2
+        second = first + zz * height**2 + 2 * zw * height * width + ww * width**2
+        return first * self.loadings, second * self.loadings**2
 
     def add_gradient(self, gradient: Tensor, slopes: Slopes, effects: Tensor, posterior: Tensor) -> None:
         (layout, _, values, _), factors = self.derivatives, self._factors(effects)
@@ -126,10 +125,8 @@ class _ScaledRows(_Rows):
 
 def _rows_of(likelihood: Likelihood, piece: Piece, linear: Tensor, where: slice) -> _Rows:
     layout, values = likelihood.layout, likelihood.row_values(piece, linear)
-    derivatives, ones = (
-        RowDerivatives(layout, piece, values, likelihood.slopes(piece, values)),
-        torch.ones_like(values.z),
-    )
+    derivatives = RowDerivatives(layout, piece, values, likelihood.slopes(piece, values))
+    ones = torch.ones_like(values.z)
     if where in layout.shift.indexed:
         indexed = piece.design.shift.indexed[layout.shift.indexed.index(where)]
         loadings = values.scaled_like_shift(ones if indexed.values is None else indexed.values)
